@@ -1,5 +1,7 @@
 """The `streamest` command."""
 
+import atexit
+import gc
 import logging
 import sys
 from typing import Annotated
@@ -39,8 +41,23 @@ def _before_any_command(
         print_as_utf8()
 
 
+def _spare_imports_from_collection() -> None:
+    """Searching the libraries' own objects for garbage would take a sixth of a short command."""
+    modules = 0
+
+    def freeze(phase: str, info: dict[str, int]) -> None:
+        nonlocal modules
+        if phase == "stop" and len(sys.modules) > modules:
+            modules = len(sys.modules)
+            gc.freeze()
+
+    gc.callbacks.append(freeze)
+    atexit.register(gc.freeze)
+
+
 def main() -> None:
     """Run a command; bad input ends it with status 2 and one message."""
+    _spare_imports_from_collection()
     spell_out_missing_characters()
     handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter("streamest: %(message)s"))

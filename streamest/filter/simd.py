@@ -241,6 +241,13 @@ def exp2(builder: Any, x: Any) -> Any:
 
 
 @_operation(_LANES)
+def power_of_two(builder: Any, x: Any) -> Any:
+    """2^x for whole |x| < 1000."""
+    biased = builder.bitcast(builder.fadd(x, _constant(_ROUNDER + 1023)), _BITS)
+    return builder.bitcast(builder.shl(biased, _integers(52)), _VECTOR)
+
+
+@_operation(_LANES)
 def decay(builder: Any, x: Any) -> Any:
     """2^x for any x ≤ 0."""
     return builder.select(builder.fcmp_ordered(">", x, _constant(_EXTINCT)), _exp2(builder, x), _constant(0))

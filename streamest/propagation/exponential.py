@@ -7,6 +7,7 @@ rates far below the fastest from being rounded away. Nothing is diagonalised, so
 special.
 """
 
+import math
 from collections.abc import Iterator
 from functools import reduce
 
@@ -38,6 +39,26 @@ def change_over(generator: Array, order: int, states: Array | None = None, steps
 def chained(early: Array, late: Array) -> Array:
     """The change over two spans in a row."""
     return np.asarray(late + early + dual.product(late, early))
+
+
+def change_of(exponents: Array) -> Array:
+    """exp(A) − 1 for plain matrices (..., n, n).
+
+    All take the same steps, so that differences between neighbouring ones hold nothing but rounding.
+    """
+    halvings = max(0, math.frexp(4 * float(np.abs(exponents).sum(axis=-2).max(initial=0)))[1])
+    small, identity = exponents / 2.0**halvings, np.eye(exponents.shape[-1])
+    change = small / _ORDER
+    for order in range(_ORDER - 1, 0, -1):
+        change = small @ (identity + change) / order
+    for _ in range(halvings):
+        change = 2 * change + change @ change
+    return change
+
+
+def exponential(exponents: Array) -> Array:
+    """exp(A), likewise."""
+    return np.asarray(np.eye(exponents.shape[-1]) + change_of(exponents))
 
 
 class Propagator:

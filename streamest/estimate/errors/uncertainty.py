@@ -159,8 +159,20 @@ def is_gaussian(exact: Likelihood, peak: Expansion, spread: Spread) -> bool:
 
     Too little on one side is a shoulder; far too much on both is a curved ridge that the axis has left.
     """
-    around = surroundings(exact, peak)
-    falls = np.where(around.inside, around.falls, np.nan)[:, : len(spread.axes)]
+    problem, axes = exact.problem, spread.axes
+    if problem.is_dear(len(exact.record)):
+        # A step that changes no click by more than a few percent cannot double or halve the fall.
+        axes = axes[
+            (3 * np.abs(axes) > 0.03 * problem.fine_scale(peak.theta)).any(axis=1) | (peak.firmness < 0.1)
+        ]
+        wanted = (peak.theta + 3 * np.array([axes, -axes])).reshape(-1, len(peak.theta))
+        points = problem.clip(wanted)
+        falls = np.where((points == wanted).all(axis=1), peak.value - exact.values(points), np.nan).reshape(
+            2, -1
+        )
+    else:
+        around = surroundings(exact, peak)
+        falls = np.where(around.inside, around.falls, np.nan)[:, : len(axes)]
     return not ((falls < Z95**2 / 2).any() or (falls > 18).all(axis=0).any())
 
 

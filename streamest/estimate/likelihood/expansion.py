@@ -40,6 +40,12 @@ class Expansion:
         other = other.moved(self.theta)
         return self.plus(Expansion(self.theta, -other.value, -other.gradient, -other.information))
 
+    @property
+    def firmness(self) -> float:
+        """The least eigenvalue of the information scaled to a unit diagonal: 0 on a ridge, 1 at most."""
+        size = np.sqrt(np.abs(self.information.diagonal())) + 1e-150
+        return float(np.linalg.eigvalsh(self.information / np.outer(size, size))[0])
+
     def distance(self, theta: Floats) -> float:
         """To a point, in standard errors."""
         d = theta - self.theta

@@ -4,6 +4,7 @@ import copy
 import threading
 from dataclasses import astuple, replace
 from functools import cached_property
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -12,9 +13,12 @@ from streamest.estimate.likelihood.box import Box
 from streamest.estimate.likelihood.expansion import Expansion
 from streamest.filter.bank import Bank, State
 from streamest.filter.bank.program import DetectorModes
-from streamest.filter.banks import make_bank, make_timed_bank
+from streamest.filter.banks import make_bank
 from streamest.filter.dynamics import Floats, Keep
 from streamest.model import Experiment
+
+if TYPE_CHECKING:
+    from streamest.filter.timed.bank import TimedBank
 
 
 class Problem(Box):
@@ -66,7 +70,7 @@ class Problem(Box):
         """As `scale`, but in a timed experiment a time counts as the sharpest feature that it moves."""
         if not self.timed:
             return self.scale(theta)
-        return make_timed_bank(self.machine, theta, True, 1).scales
+        return cast("TimedBank", make_bank(self.machine, theta)).scales
 
     @cached_property
     def places(self) -> Floats:

@@ -27,7 +27,7 @@ from streamest.estimate.search import climb, contenders, ranked
 from streamest.estimate.search.roots import crossings
 from streamest.filter.bank import Bank, State
 from streamest.filter.bank.program import Cursor
-from streamest.filter.banks import make_bank, make_timed_bank
+from streamest.filter.banks import make_bank
 from streamest.filter.dynamics import Floats
 from streamest.filter.events import Events, join
 
@@ -223,9 +223,7 @@ class Tracking:
         return self._bank_at(np.concatenate(points))
 
     def _bank_at(self, theta: Floats) -> Bank:
-        if self._problem.timed:
-            return make_timed_bank(self._problem.machine, theta, True, self._threads, "thin")
-        return make_bank(self._problem.machine, theta, True, self._threads)
+        return make_bank(self._problem.machine, theta, True, self._threads, "thin")
 
     def _resumed(self, bank: Bank, state: State, crowded: int) -> State:
         return cast("TimedBank", bank).resume(state, join(self._tail), self.events, crowded)

@@ -193,8 +193,7 @@ def _updated(problem: Box, known: Expansion, theta: Floats, value: float, gradie
 
 def _is_well_posed(here: Expansion) -> bool:
     """On a ridge, only the Hessian at the very top shows that it is one."""
-    size = np.sqrt(np.abs(here.information.diagonal())) + 1e-150
-    return bool(np.linalg.eigvalsh(here.information / np.outer(size, size))[0] > 1e-2)
+    return here.firmness > 1e-2
 
 
 def _covers(higher: Expansion, lower: Expansion) -> bool:

@@ -29,6 +29,7 @@ class Ascent:
         here: where it stands, with the scores' estimate of the information; in θ.
         starts: how many starts have led here.
         gain: what its next step promises.
+        foreseen: whether the last step gained about what it promised.
         secants: the last steps, and the fall of the gradient along each, which correct the information.
     """
 
@@ -37,14 +38,18 @@ class Ascent:
     starts: int = 1
     gain: float = np.inf
     radius: float = 1.5
+    foreseen: bool = False
     secants: list[tuple[Floats, Floats]] = field(default_factory=list)
 
     @classmethod
     def at(cls, likelihood: Likelihood, theta: Floats, starts: int = 1) -> "Ascent":
         return cls(likelihood, likelihood.scored(theta, is_rough(likelihood)), starts)
 
-    def climb(self, steps: int, tolerance: float) -> "Ascent":
-        """At most so many steps, until one promises less than the tolerance."""
+    def climb(self, steps: int, tolerance: float, trusting: bool = False) -> "Ascent":
+        """At most so many steps, until one promises less than the tolerance.
+
+        If `trusting`, a last small step goes unchecked where the one before it went as foretold.
+        """
         problem = self.likelihood.problem
         warp = Warp(problem)
         box = _Warped(problem.names, warp.low, warp.high)
@@ -54,8 +59,13 @@ class Ascent:
             self.gain = float(here.at(target)) - here.value
             if not self.gain > tolerance:
                 break
+            if trusting and self.foreseen and self.gain < 0.25 and self.here.firmness > 0.1:
+                top = Expansion(warp.theta(target), here.value + self.gain, 0 * target, self.here.information)
+                self.here, self.gain, self.foreseen = top, 0.0, False
+                break
             there = self.likelihood.scored(warp.theta(target), is_rough(self.likelihood))
             step, gained = target - here.theta, there.value - here.value
+            self.foreseen = abs(gained / self.gain - 1) < 0.25
             if gained > -self.gain:
                 self.secants = [*self.secants[-3:], (step, here.gradient - _in_places(warp, there).gradient)]
             if gained > 0:

@@ -16,20 +16,21 @@ import numpy as np
 
 from streamest.estimate.errors.uncertainty import assess
 from streamest.estimate.likelihood.exact import Likelihood
-from streamest.estimate.likelihood.expansion import Expansion, Mask, ascend, expansion_from, stencil
+from streamest.estimate.likelihood.expansion import Expansion, Mask, ascend
 from streamest.estimate.likelihood.problem import Problem, lattice
 from streamest.estimate.likelihood.warp import Warp
 from streamest.estimate.search.climbing import HOPELESS, climb, contenders
 from streamest.estimate.search.scoring import Ascent, is_rough, merged
 from streamest.filter.dynamics import Floats
 from streamest.filter.threads import run_together
-from streamest.filter.timed.bank import TimedBank
 
 _FIRST, _GROWTH, _ROUNDS, _LEADERS, _SCANNED = 1024, 8, 3, 4, 24
 # Starts that end within this of the best agree with it.
 _SAME = 1.0
 # A point that is this far below the best is the truth in fewer than one record in 10⁵.
 _SHALLOW = 12.0
+# A place that is this far below, like both its neighbours, is not looked at again.
+_LOST = 50.0
 # A running estimator searches the same beginnings for every report.
 _Kept = tuple[list[tuple[Expansion, int]], Mask]
 _REMEMBERED: "WeakKeyDictionary[Problem, dict[bytes, _Kept]]" = WeakKeyDictionary()
@@ -38,7 +39,8 @@ _REMEMBERED: "WeakKeyDictionary[Problem, dict[bytes, _Kept]]" = WeakKeyDictionar
 def timed_peaks(whole: Likelihood) -> tuple[list[Expansion], str | None]:
     """The maxima, the best first; and why the first may not be the highest, if there is a doubt."""
     leaders: list[Ascent] = []
-    count, open_ = _FIRST, np.ones(len(whole.problem.names), bool)
+    size = len(whole.problem.names)
+    count, open_ = _FIRST, np.ones((size, _SCANNED * (4 if size < 3 else 1)), bool)
     while 2 * count < len(whole.record):
         beginning = Likelihood(whole.problem, whole.record[:count], whole.threads)
         leaders, open_ = _remembered(beginning, leaders, open_)
@@ -68,7 +70,10 @@ def _remembered(sample: Likelihood, leaders: list[Ascent], open_: Mask) -> tuple
 
 
 def _level(sample: Likelihood, leaders: list[Ascent], open_: Mask) -> tuple[list[Ascent], Mask]:
-    """The leaders on a record and the parameters that it leaves open, from those of a beginning of it."""
+    """The leaders on a record and the places that it leaves open, from those of a beginning of it.
+
+    The places are evenly spaced along each parameter's range; (P, places).
+    """
     if leaders:
         leaders = _climbed(sample, [(leader.here.theta, leader.starts) for leader in leaders])
     else:
@@ -84,7 +89,7 @@ def _level(sample: Likelihood, leaders: list[Ascent], open_: Mask) -> tuple[list
             break
         # The scan has led on from where those starts stopped, and will now be made from there.
         leaders[0].starts, best.starts = leaders[0].starts + best.starts, 0
-    return leaders, shallow | _open_parameters(sample.problem, leaders[0].here)
+    return leaders, shallow | _open_parameters(sample.problem, leaders[0].here)[:, None]
 
 
 def _race(sample: Likelihood, attempt: int) -> list[Ascent]:
@@ -113,7 +118,7 @@ def _climbed(sample: Likelihood, starts: list[tuple[Floats, int]], to_beat: floa
         ascent = Ascent.at(sample, theta, count)
         for _ in range(10):
             before = ascent.here.value
-            ascent.climb(3, 0.03)
+            ascent.climb(3, 0.03, trusting=not is_rough(sample))
             promise = 5 * max(ascent.gain, ascent.here.value - before)
             if not ascent.gain > 0.03 or ascent.here.value + promise < to_beat - HOPELESS:
                 break
@@ -154,33 +159,34 @@ def _open_parameters(problem: Problem, here: Expansion) -> Mask:
 def _other_summits(sample: Likelihood, best: Expansion, open_: Mask) -> tuple[list[Floats], Mask]:
     """Hopeful points on lines through the best along the open parameters, and on a lattice across them.
 
-    Also along which parameters ℓ stays high far from the best, so that more clicks may raise a summit there.
+    Also the places on those lines along which ℓ stays high far from the best: more clicks may raise a summit.
     """
-    problem, warp, axes = (
-        sample.problem,
-        Warp(sample.problem),
-        np.flatnonzero(open_ & ~_widen_jitter(sample.problem)),
-    )
-    shallow = np.zeros_like(open_)
+    problem, warp, (size, count) = sample.problem, Warp(sample.problem), open_.shape
+    axes, shallow = np.flatnonzero(open_.any(axis=1) & ~_widen_jitter(problem)), np.zeros_like(open_)
     if not len(axes):
         return [], shallow
-    count = _SCANNED * (4 if len(problem.names) < 3 else 1)
     lines = np.tile(best.theta, (len(axes), count, 1))
-    evenly = problem.spanned(np.tile((np.arange(count)[:, None] + 0.5) / count, len(open_)))
+    evenly = problem.spanned(np.tile((np.arange(count)[:, None] + 0.5) / count, size))
     for line, p in zip(lines, axes, strict=True):
         line[:, p] = evenly[:, p]
-    across = np.tile(best.theta, (count * (1 < len(axes) < len(open_)), 1))
+    across = np.tile(best.theta, (count * (1 < len(axes) < size), 1))
     if len(across):
-        across[:, axes] = warp.theta(warp.low + lattice(count, len(open_)) * (warp.high - warp.low))[:, axes]
+        across[:, axes] = warp.theta(warp.low + lattice(count, size) * (warp.high - warp.low))[:, axes]
     points = np.vstack([*lines, across])
-    values = np.concatenate([_values(sample, points[k : k + 32]) for k in range(0, len(points), 32)])
+    wanted, values = (
+        np.flatnonzero(np.append(open_[axes], [True] * len(across))),
+        np.full(len(points), -np.inf),
+    )
+    for k in range(0, len(wanted), 32):
+        values[wanted[k : k + 32]] = _values(sample, points[wanted[k : k + 32]])
     found, reach = [], 0.3 * problem.fine_scale(best.theta)
     for k, (line, p) in enumerate(zip(lines, axes, strict=True)):
         place = int(np.searchsorted(line[:, p], best.theta[p]))
         heights = np.insert(values[k * count : (k + 1) * count], place, best.value)
         fall = best.value - values[k * count : (k + 1) * count]
         far = np.abs(line[:, p] - best.theta[p]) > reach[p]
-        shallow[p] = (far & (fall < _SHALLOW)).any()
+        if (far & (fall < _SHALLOW)).any():
+            shallow[p] = np.convolve(fall < _LOST, np.ones(3), "same") > 0
         around = np.pad(heights, 1, constant_values=-np.inf)
         summits = (heights > np.minimum(around[:-2], around[2:]) + 0.1) & (
             heights >= np.maximum(around[:-2], around[2:])
@@ -192,23 +198,15 @@ def _other_summits(sample: Likelihood, best: Expansion, open_: Mask) -> tuple[li
 
 
 def _values(sample: Likelihood, points: Floats) -> Floats:
-    bank = TimedBank(
-        sample.problem.machine, points, False, sample.threads, "rough" if is_rough(sample) else "quick"
-    )
-    return np.nan_to_num(sample.run(bank).log_likelihood, nan=-np.inf)
+    return np.nan_to_num(sample.values(points, "rough" if is_rough(sample) else "full"), nan=-np.inf)
 
 
 def _polished(whole: Likelihood, rough: Expansion) -> Expansion:
     """The exact maximum near a rough one. Where the last step hardly changes the Hessian, one will do."""
-    problem, theta, sizes = whole.problem, rough.theta, np.sqrt(np.abs(rough.information.diagonal())) + 1e-150
+    problem, theta = whole.problem, rough.theta
     # Where no combination of parameters is nearly open, a slight error in their correlations does no harm.
-    firm = np.linalg.eigvalsh(rough.information / np.outer(sizes, sizes))[0] > 0.1
-    if firm and problem.is_dear(len(whole.record)):
-        points = stencil(problem, theta)
-        state = whole.run(TimedBank(problem.machine, points, True, whole.threads, "lean"))
-        here = expansion_from(points, state.log_likelihood[0], state.score)
-    else:
-        [here] = whole.expand([theta])
+    lean = rough.firmness > 0.1 and problem.is_dear(len(whole.record))
+    [here] = whole.expand([theta], care="lean" if lean else "full")
     for _ in range(4):
         target, scale = ascend(problem, here, 0.3), problem.fine_scale(here.theta)
         if not (np.abs(target - theta) < 0.02 * scale).all() or not here.at(target) >= here.value:

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,6 +18,9 @@ from streamest.filter.dynamics import Floats
 from streamest.filter.events import RESTART, Events
 from streamest.filter.simd import WIDTH
 from streamest.filter.threads import run_together
+
+# How much accuracy a caller can do without: see `TimedBank`. Other banks are always exact.
+Care = Literal["full", "lean", "thin", "quick", "rough"]
 
 # A candidate that forbids a click pays this much, where others can explain the click.
 PENALTY = math.log(1e-60)

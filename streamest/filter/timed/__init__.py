@@ -2,5 +2,6 @@
 
 From the top: `bank` takes differences of the log-likelihood, which a `group` computes for eight candidates at
 once. `run` takes a record through it: lone clicks by `slow`, others by `agenda`, which moves the state with
-`travel` and `flow`. The kernels share the structures of `memory`.
+`travel`: by the matrices of `maps` and `window`, or else by integrating the `flow`.
+The kernels share the structures of `memory`.
 """

@@ -8,12 +8,12 @@ product's traces are set from it. The entries are to be multiplied by 2^scale.
 from streamest.filter.simd import (
     choose,
     decay,
-    exp2,
     exponent,
     larger,
     leading,
     load,
     magnitude,
+    power_of_two,
     splat,
     store,
 )
@@ -44,7 +44,7 @@ def normalise(x: int, out: int, count: int) -> Lanes:
     for i in range(count):
         size += magnitude(load(x, i))
     power = exponent(size)
-    factor = exp2(0.0 - power)
+    factor = power_of_two(0.0 - power)
     for i in range(count):
         store(out, i, flushed(load(x, i) * factor))
     return power
@@ -113,7 +113,7 @@ def compose(g: Record, second: int, first: int, out: int) -> None:
             size = larger(magnitude(entry), size)
     # Once it is scaled, a matrix can grow as well as shrink.
     power = choose(larger(1e-9 / size, size * 1e-3), splat(1.0), exponent(size), splat(0.0))
-    factor = exp2(0.0 - power)
+    factor = power_of_two(0.0 - power)
     for i in range(n * n):
         store(out, i, flushed(load(out, i) * factor))
     store(out, scale, load(first, scale) + load(second, scale) + power)

@@ -1,15 +1,16 @@
 """The bank of a timed experiment: the interface of `Bank`, from log-likelihoods alone."""
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Literal
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from streamest.errors import InputError
-from streamest.filter.bank import Bank, State, Trail
+from streamest.filter.bank import Bank, Care, State, Trail
 from streamest.filter.bank.program import Cursor, DetectorModes
 from streamest.filter.dynamics import Floats
 from streamest.filter.events import Events
@@ -17,11 +18,9 @@ from streamest.filter.simd import WIDTH
 from streamest.filter.threads import run_together
 from streamest.filter.timed.differences import Differences, scale_of, timing_distances
 from streamest.filter.timed.group import Detectors, Group, Sums, Walk, select
-from streamest.filter.timed.jitter import EXACT, ROUGH
+from streamest.filter.timed.jitter import EXACT, JUDGING, ROUGH
 from streamest.filter.timed.judging import judge, judged_count
 from streamest.model.timing import Timing
-
-Care = Literal["full", "lean", "thin", "quick", "rough"]
 
 # Candidates share a group if their timing is this close. A stencil's lie within this share of their scale.
 _ALIKE, _NEIGHBOUR = 0.06, 3e-5
@@ -116,10 +115,19 @@ class TimedBank(Bank):
             np.full(len(events), np.nan),
             np.full((len(self._detectors.nominal), len(events)), np.nan),
         )
-        if pieces := _by_period(events):
-            count = min(judged_count(getattr(state.cursor, "events", 0), len(events)), len(pieces[0]))
-            survival[:count], densities[:, :count] = self.judge(events[:count])
-        state, scores = self.scores(state, events)
+        pieces = _by_period(events)
+        count = (
+            min(judged_count(getattr(state.cursor, "events", 0), len(events)), len(pieces[0]))
+            if pieces
+            else 0
+        )
+
+        def judged() -> None:
+            if count:
+                survival[:count], densities[:, :count] = self.judge(events[:count])
+
+        jobs: list[Callable[[], Any]] = [partial(self.scores, state, events), judged]
+        state, scores = run_together(jobs, self.threads)[0]
         return state, Trail(survival, densities, scores)
 
     def scores(self, state: State, events: Events) -> tuple[State, Floats]:
@@ -137,7 +145,7 @@ class TimedBank(Bank):
         if self._judge is None or self._judge[0] != period:
             timing = select(self.machine.experiment.timing(self.theta[:1]), [0] * WIDTH)
             by_tags = replace(detectors, nominal=detectors.nominal - delays)
-            self._judge = period, Group(timing, by_tags, period, True, EXACT)
+            self._judge = period, Group(timing, by_tags, period, True, JUDGING)
         return judge(self._judge[1], events, delays)
 
     def _period_of(self, events: Events) -> float | None:

@@ -5,6 +5,7 @@ import numpy as np
 from streamest.filter.simd import between, choose, exp2, larger, leading, load, magnitude, splat, store
 from streamest.filter.timed.algebra import normalise, trace_of
 from streamest.filter.timed.flow import afterpulse_factors, entries_at, sparse_product
+from streamest.filter.timed.maps import clear, mode_of, place, set_unit
 from streamest.filter.timed.memory import (
     EXPONENT,
     FORBIDDEN,
@@ -27,7 +28,7 @@ from streamest.filter.timed.memory import (
     watch_at,
 )
 from streamest.filter.timed.panels import apply_panel, find_panel, fit_panel, is_due, node_of, set_sample
-from streamest.filter.timed.travel import clear, mode_of, place, set_unit, travel
+from streamest.filter.timed.travel import travel
 from streamest.jit import routine
 
 # A candidate that gives a click a lower density than this forbids it.

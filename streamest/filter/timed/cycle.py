@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import expm
 
 from streamest.filter.dynamics import Floats
 from streamest.filter.timed.jitter import EXACT, Accuracy
 from streamest.filter.timed.memory import LOG2_E
 from streamest.filter.timed.run import NUDGE
 from streamest.model.timing import FWHM, Timing
+from streamest.propagation.exponential import exponential
 
 Integers = NDArray[np.int64]
 
@@ -85,7 +85,7 @@ def cycle_of(timing: Timing, period: float, accuracy: Accuracy) -> Cycle:
         kick = None
         if envelope >= 0 and timing.shapes[envelope] == "instant":
             kick = np.zeros((n * n + n + 1, count))
-            kick[: n * n] = expm(timing.whole[:, 1 + envelope]).reshape(count, -1).T
+            kick[: n * n] = exponential(timing.whole[:, 1 + envelope]).reshape(count, -1).T
         present ^= {envelope}
         values, powers = np.array(list(parts.values())), np.array(list(parts), np.int64)
         segments.append(

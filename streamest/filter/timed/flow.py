@@ -70,7 +70,7 @@ def afterpulse_factors(detector: Record, since: float, age: Lanes) -> tuple[Lane
 
 
 @routine
-def _error(detector: Record, kind: int, first_age: float, age: Lanes) -> Lanes:
+def timing_error(detector: Record, kind: int, first_age: float, age: Lanes) -> Lanes:
     """The density of the timing error (kind 0), or the chance of a greater error (kind 1)."""
     start, width, skipped = -detector.after, detector.piece, 0
     count = detector.core_pieces
@@ -131,7 +131,7 @@ def _weigh(g: Record, w: Record, first_time: float, time: Lanes) -> None:
             ramp = mark_at(w.ramps, k)
             if (ramp.kind == FADE) == fades:
                 age = ramp.age + load(g.shifts, ramp.shift) - time
-                passed = _error(detector_at(g.detectors, ramp.detector), 1, ramp.age - first_time, age)
+                passed = timing_error(detector_at(g.detectors, ramp.detector), 1, ramp.age - first_time, age)
                 share = load(g.weights, ramp.detector)
                 change = share if fades else splat(1.0 if ramp.kind == MUTE else -1.0)
                 store(g.weights, ramp.detector, share - change * passed)
@@ -142,7 +142,7 @@ def _weigh(g: Record, w: Record, first_time: float, time: Lanes) -> None:
             click.age + load(g.shifts, click.shift) - time,
         )
         spared, rate = afterpulse_factors(detector, click.since, age)
-        density = _error(detector, 0, click.age - first_time, age) * spared
+        density = timing_error(detector, 0, click.age - first_time, age) * spared
         store(g.weights, count + 2 * k, density)
         store(g.weights, count + 2 * k + 1, density * rate)
 
@@ -161,7 +161,7 @@ def _weigh_unrecorded(g: Record, w: Record, first_time: float, time: Lanes) -> N
             ramp = mark_at(w.ramps, k)
             if ramp.kind == FADE and ramp.detector == d:
                 age = ramp.age + load(g.shifts, ramp.shift) - time
-                watched = 1.0 - _error(detector, 1, ramp.age - first_time, age)
+                watched = 1.0 - timing_error(detector, 1, ramp.age - first_time, age)
         unrecorded = larger(watched - larger(load(g.weights, d), splat(0.0)), splat(0.0))
         awake = time - load(g.shifts, 1 + d) - detector.dead
         store(g.weights, first + d, splat(0.0))

@@ -15,10 +15,10 @@ from streamest.filter.timed import memory
 from streamest.filter.timed.cycle import Cycle, cycle_of, norms_of
 from streamest.filter.timed.flow import STAGES
 from streamest.filter.timed.jitter import Accuracy, Jitter, jitter_of
+from streamest.filter.timed.maps import LADDER, POWERS
 from streamest.filter.timed.run import run
 from streamest.filter.timed.slow import SLOW_POWERS
 from streamest.filter.timed.subspace import slow_subspace
-from streamest.filter.timed.travel import LADDER, POWERS
 from streamest.model.timing import Timing
 
 _TABLE_BYTES, _MATRIX_BYTES = 24 << 20, 64 << 20
@@ -243,6 +243,7 @@ class Group:
         modes = min(1 << count, max(1, min(61, _MATRIX_BYTES // (slots * size * memory.ROW))) | 1)
         self._matrices = _rows(modes * slots * size)
         self.set(segments=records, segment_count=len(records), first_power=slot, slots=slots, modes=modes)
+        self.set(cells=np.zeros(2 * modes * count * len(records), np.int64))
         self.set(matrices=self._matrices, stamps=np.zeros(modes * slots, np.int64))
         self.set(starts=cycle.starts.astype(np.int64), columns=cycle.columns.astype(np.int64))
         self.set(gaussians=cycle.gaussians, gaussian_count=len(cycle.gaussians), entries=len(cycle.columns))

@@ -32,6 +32,8 @@ class Accuracy:
 
 
 EXACT, ROUGH = Accuracy(6.5, 18.0, 0.7, 0.6, 1e-6), Accuracy(4.5, 9.0, 1.6, 2.0, 1e-3)
+# The chances behind the goodness of fit are typically off by 10⁻⁶, and its narrowest bin is 2 × 10⁻⁴ wide.
+JUDGING = Accuracy(6.0, 15.0, 1.2, 1.2, 1e-6)
 
 
 @dataclass(frozen=True, eq=False)

@@ -40,7 +40,7 @@ GROUP = _structure(
     # The model.
     "detectors segments gaussians shifts starts columns trace origin initial steady has_steady "
     # Matrices that are made when first needed: `slots` for each of `modes`.
-    "matrices stamps modes slots first_power "
+    "matrices stamps modes slots first_power cells "
     # Tables by phase, and the room that is left for them.
     "tables panels panel_count pool pool_end "
     # The slow subspace, and the periods that a lone click takes before and after its own.

@@ -170,7 +170,12 @@ def apply_panel(
     """The click's map on x, for a detector that woke `since` before."""
     half = (panel.high - panel.low) / 2
     at, data = splat((phase - panel.low - half) / (half - _MARGIN * g.period)), panel.data
-    for i in range(size):
+    if size == 2:  # Written out, the four polynomials hide each other's latency.
+        a, b, entry = load(x, 0), load(x, 1), TERMS * ROW
+        upper = polynomial(data, at) * a + polynomial(data + entry, at) * b
+        store(out, 1, polynomial(data + 2 * entry, at) * a + polynomial(data + 3 * entry, at) * b)
+        store(out, 0, upper)
+    for i in range(size * (size != 2)):
         total = splat(0.0)
         for j in range(size):
             total += polynomial(data + (i * size + j) * TERMS * ROW, at) * load(x, j)

@@ -11,6 +11,7 @@ from streamest.filter.simd import between, decay, larger, load, magnitude, splat
 from streamest.filter.timed.agenda import drain, push, since_waking
 from streamest.filter.timed.algebra import multiply, normalise
 from streamest.filter.timed.clicks import LEAST_DENSITY, note
+from streamest.filter.timed.maps import clear, place
 from streamest.filter.timed.memory import (
     EXPONENT,
     ROW,
@@ -26,7 +27,7 @@ from streamest.filter.timed.memory import (
     watch_at,
 )
 from streamest.filter.timed.panels import apply_panel, find_panel, fit_panel, is_due, node_of, set_sample
-from streamest.filter.timed.travel import clear, place, travel
+from streamest.filter.timed.travel import travel
 from streamest.jit import routine
 
 # Powers are kept for each hexadecimal digit of a count of periods.
@@ -70,21 +71,33 @@ def _make_power(g: Record, count: int, matrix: int) -> None:
 
 
 @routine
+def _power(g: Record, level: int, digit: int) -> int:
+    """The map over digit · 16^level periods."""
+    matrix = g.slow_powers + (16 * level + digit) * (g.rank * g.rank + 1) * ROW
+    stamp = integer_at(g.slow_stamps, 16 * level + digit)
+    if not stamp.value:
+        _make_power(g, digit << 4 * level, matrix)
+        stamp.value = 1
+    return int(matrix)
+
+
+@routine
 def _wait(g: Record, w: Record, q: int) -> None:
     r, count, level, power = g.rank, q - w.q, 0, load(w.rows, EXPONENT)
-    size = (r * r + 1) * ROW
     y, other = w.x, g.products + (2 * (g.n * g.n + g.n + 1) + r) * ROW
+    if r == 2:  # As for a source that blinks: y stays in registers, and most waits take the same branches.
+        a, b = load(y, 0), load(y, 1)
+        while count > 0 or level < 3:
+            m = _power(g, level, max(count, 0) & 15)
+            a, b = load(m, 0) * a + load(m, 1) * b, load(m, 2) * a + load(m, 3) * b
+            power, count, level = power + load(m, 4), count >> 4, level + 1
+        store(y, 0, a)
+        store(y, 1, b)
     while count > 0:
-        digit = count & 15
-        if digit:
-            matrix = g.slow_powers + (16 * level + digit) * size
-            stamp = integer_at(g.slow_stamps, 16 * level + digit)
-            if not stamp.value:
-                _make_power(g, digit << 4 * level, matrix)
-                stamp.value = 1
-            multiply(matrix, y, other, r)
-            power += load(matrix, r * r)
-            y, other = other, y
+        if count & 15:
+            m = _power(g, level, count & 15)
+            multiply(m, y, other, r)
+            power, y, other = power + load(m, r * r), other, y
         count, level = count >> 4, level + 1
     store(w.rows, EXPONENT, power + normalise(y, w.x, r))
     w.q = q

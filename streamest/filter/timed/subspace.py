@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import qr
+from scipy.linalg.lapack import dgeqp3
 
 from streamest.filter.dynamics import Floats
 
@@ -22,6 +22,11 @@ class Subspace:
     pivots: NDArray[np.intp]
 
 
+def _independent(matrix: Floats, count: int) -> NDArray[np.intp]:
+    """The columns that a QR decomposition with pivoting takes first."""
+    return np.asarray(dgeqp3(matrix)[1][:count] - 1, np.intp)
+
+
 def slow_subspace(maps: Floats, waits: Floats, general: float) -> Subspace | None:
     """The one that serves a record best, or None if none is of use.
 
@@ -34,12 +39,12 @@ def slow_subspace(maps: Floats, waits: Floats, general: float) -> Subspace | Non
     power, best, least = np.broadcast_to(np.eye(n), maps.shape), None, 0.9 * general
     for periods in (0, *(1 << level for level in range(40))):
         lone = float(np.mean(waits >= periods)) ** 2
-        if (1 - lone) * general >= least:
+        if (1 - lone) * general + lone >= least:
             break
         if periods:
             power = maps if periods == 1 else power @ power
             power = power / np.maximum(np.abs(power).max(axis=(1, 2), keepdims=True), 1e-300)
-        sizes = np.linalg.svd(power, compute_uv=False)
+        sizes = np.linalg.svd(power, compute_uv=False) if periods else np.ones(maps.shape[:2])
         rank = int((sizes > _GONE * sizes[:, :1]).sum(axis=1).max())
         cost = (1 - lone) * general + lone * rank**2
         if 0 < rank <= _MOST_RANK and cost < least and (sizes[:, rank - 1] > _THERE * sizes[:, 0]).all():
@@ -50,8 +55,8 @@ def slow_subspace(maps: Floats, waits: Floats, general: float) -> Subspace | Non
         return None
     periods, power, rank = best
     # Columns of the map itself, unlike singular vectors, keep its zeros and its small entries exact.
-    columns = power[:, :, qr(power[0], mode="r", pivoting=True)[1][:rank]]
-    pivots = np.sort(qr(columns[0].T, mode="r", pivoting=True)[1][:rank])
+    columns = power[:, :, _independent(power[0], rank)]
+    pivots = np.sort(_independent(columns[0].T, rank))
     if (np.linalg.cond(columns[:, pivots]) > 100 / _THERE).any():
         return None
     return Subspace(periods, columns @ np.linalg.inv(columns[:, pivots]), pivots)

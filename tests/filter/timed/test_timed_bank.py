@@ -7,7 +7,7 @@ from scipy.stats import kstest
 import streamest
 from streamest.estimate.likelihood.expansion import expansion_from, stencil
 from streamest.estimate.likelihood.problem import Problem
-from streamest.filter.banks import make_bank, make_timed_bank
+from streamest.filter.banks import make_bank
 from streamest.filter.events import Events, join
 from streamest.filter.intake import Intake
 from streamest.filter.timed import group
@@ -173,7 +173,7 @@ def test_tags_that_jitter_puts_within_the_dead_time_are_judged_like_any():
 def test_a_lean_hessian_has_the_same_correlations(record):
     problem, theta, events = record
     points = stencil(problem, theta)
-    bank = make_timed_bank(problem.machine, points, True, 1, "lean")
+    bank = make_bank(problem.machine, points, True, 1, "lean")
     lean, whole = (
         expansion_from(points, 0, found[:, 1:]).information
         for found in (bank.advance(bank.start(), events).totals, totals(problem, points, events))
@@ -186,7 +186,7 @@ def test_a_lean_hessian_has_the_same_correlations(record):
 def test_a_thin_hessian_is_near_the_whole(record):
     problem, theta, events = record
     points = stencil(problem, theta)
-    bank = make_timed_bank(problem.machine, points, True, 1, "thin")
+    bank = make_bank(problem.machine, points, True, 1, "thin")
     thin, whole = bank.advance(bank.start(), events).totals, totals(problem, points, events)
     assert thin[0, 0] == pytest.approx(whole[0, 0], rel=1e-9)
     # What the thin Hessian leaves of the one-sided step, in standard deviations of the score.
