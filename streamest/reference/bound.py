@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import qr
 
 from streamest.propagation.dual import Array
 
@@ -51,6 +50,8 @@ def invert(fisher: Array, floor: Array) -> Bound:
     inverse = (vectors[:, kept] / values[kept]) @ vectors[:, kept].T
     null = vectors[:, ~kept].T
     if len(null):  # The echelon form has as few parameters in each direction as can be.
+        from scipy.linalg import qr
+
         pivots = np.sort(qr(null, pivoting=True, mode="r")[1][: len(null)])
         null = np.linalg.solve(null[:, pivots], null)
         null[np.abs(null) < _INVOLVED] = 0

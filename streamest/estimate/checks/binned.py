@@ -68,7 +68,7 @@ class Binned:
         self.counts = self.waits.ravel()
         if isinstance(source, PulsedSource):
             # Bins of a few ticks at least, whose number of ticks hardly differs.
-            group = 2 ** math.ceil(math.log2(max(2 * histograms.tick * CELLS / source.period, 2)))
+            group = 2 ** math.ceil(math.log2(max(2 * histograms.phase_step * CELLS / source.period, 2)))
             cells = max(CELLS // group, 4)
             self._phases = histograms.phases.reshape(len(rates), cells, -1).sum(axis=2).astype(float)
             self.counts = np.append(self.counts, self._phases)

@@ -86,7 +86,7 @@ def diagnose(
         for suspect in suspects:
             suspect.threshold += stricter
         wide = thorough and isinstance(source, SteadySource) and not found
-        plain, best = _contest(trials, suspects, plain, surprise > _SUSPICIOUS, thorough, wide)
+        plain, best = _contest(trials, suspects, plain, surprise > _SUSPICIOUS, thorough, wide, 0.1 * rest)
         surprise, rest, place = binned.misfit(plain.means)
         if first is None:
             first, unexplained = plain, rest
@@ -146,9 +146,12 @@ def diagnose(
 
 
 def _contest(
-    trials: Trials, suspects: list[Suspect], plain: Trial, suspicious: bool, thorough: bool, wide: bool
+    trials: Trials, suspects: list[Suspect], plain: Trial, suspicious: bool, thorough: bool, wide: bool, least: float
 ) -> tuple[Trial, tuple[Suspect, Trial] | None]:
-    """The best trial with no suspect, and the suspect that beats it by most, if any does by its threshold."""
+    """The best trial with no suspect, and the suspect that beats it by most, if any does by its threshold.
+
+    One that is far from gaining the `least` that would count is not fitted in full.
+    """
     theta, nothing = trials.start.theta, np.empty(0)
     entries: dict[Suspect, Trial] = {}
     for suspect in suspects:
@@ -168,7 +171,7 @@ def _contest(
                     suspect, theta, trials.screened(suspect)[1], linear=True, steps=4
                 )
         order = sorted(entries, key=merit, reverse=True)[: None if wide else 1]
-        if not wide and merit(order[0]) < 0:
+        if not wide and merit(order[0]) < (0 if order[0].certain else max(least / 4 - order[0].threshold, 0)):
             return plain, None
         scouts = trials.scouted([None, *order]) if wide else [[], []]
         steps, plain = 20 if wide else 5, trials.fitted(None, theta, nothing, False, 20 if wide else 3)
@@ -189,9 +192,11 @@ def _contest(
 def _carried(problem: Problem, theta: Floats, before: Floats, after: Floats) -> Floats:
     """The estimate, moved as the histograms' own was. Far away, the histograms' is the better guess."""
     warp = Warp(problem)
-    if np.abs(warp.place(after) - warp.place(theta)).max() > 0.5:
+    here, old, new = map(warp.place, (theta, before, after))
+    far = np.abs(new - here) > 0.5
+    if far.any() and np.abs(old - here).max() > 0.5:
         return after
-    return warp.theta(warp.place(theta) + warp.place(after) - warp.place(before))
+    return np.where(far, after, warp.theta(here + new - old))
 
 
 def _described(binned: Binned, place: Place, words: Words) -> str:

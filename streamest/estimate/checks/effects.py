@@ -157,14 +157,14 @@ def blurred(masses: Floats, rates: Floats, edges: Floats, effects: Effects, tick
     return result
 
 
-def folded(decay: Floats, period: float, effects: Effects, tick: float) -> Floats:
-    """Clicks in equal bins of the phase, (D, M), once the tags have their delays and errors."""
+def folded(decay: Floats, period: float, effects: Effects, blur: float) -> Floats:
+    """Clicks in equal bins of the phase, (D, M), with the tags' delays, errors, and a variance `blur`."""
     size = decay.shape[1]
     step, orders = period / size, np.arange(size // 2 + 1)
     spectra = np.fft.rfft(decay)
     for d, spectrum in enumerate(spectra):
         # Finer taps keep the derivative by a narrow jitter smooth.
-        taps = effects.taps(d, step / 4, tick**2 / 6)
+        taps = effects.taps(d, step / 4, blur)
         wrapped = np.bincount((np.arange(len(taps)) - len(taps) // 2) % (4 * size), taps, 4 * size)
         whole, part = divmod(effects.shift[d] / step, 1)
         turn = np.exp(-2j * np.pi * orders / size)

@@ -76,9 +76,10 @@ def decay_of(source: PulsedSource, histograms: Histograms, effects: Sequence[Eff
     period, periods = histograms.period, histograms.duration / histograms.period
     seen = histograms.phases.reshape(len(histograms.phases), CELLS, -1).sum(axis=2) / periods
     spectra, edges = np.fft.rfft(seen), (np.arange(CELLS + 1) - 0.5) * period / CELLS
-    results = []
+    # From rounding to the tick, and from dithering. The likelihood takes a T3 step for part of the jitter.
+    results, blur = [], (histograms.tick**2 + histograms.phase_step**2) / 12
     for index, each in enumerate(effects):
-        decay = folded(source.decay[index % len(source.decay)], period, each, histograms.tick)
+        decay = folded(source.decay[index % len(source.decay)], period, each, blur)
         for d, row in enumerate(decay):
             dead = max(each.dead[d], each.shared)
             # Only in later periods: within one, the source's own memory has the same effect.

@@ -61,8 +61,8 @@ class Histograms:
         self.latest = NO_EVENTS
         # The number of events, the length of a stretch, the last click's detector, and whether it counts.
         self._marks = np.array([0, 1, -1, 0], np.int64)
-        # The lowest edge, the longest tick, and the least and the greatest period.
-        self._scales = np.array([0.0, 0.0, np.inf, 0.0])
+        # The lowest edge, the longest tick, the least and the greatest period, and the step of the phases.
+        self._scales = np.array([0.0, 0.0, np.inf, 0.0, 0.0])
 
     @property
     def events(self) -> int:
@@ -84,9 +84,14 @@ class Histograms:
         return float(self._scales[1])
 
     @property
+    def phase_step(self) -> float:
+        """The tick, or in a T3 record the coarser step in which it counts the delay after each sync."""
+        return max(self.tick, float(self._scales[4]))
+
+    @property
     def period(self) -> float | None:
         """In the time unit. None without pulses, and for records whose periods differ."""
-        least, most = self._scales[2:].tolist()
+        least, most = self._scales[2:4].tolist()
         return most if 0 < most < 1.001 * least else None
 
     def edges(self, bits: int) -> Floats:
@@ -103,8 +108,9 @@ class Histograms:
         unit, scales, before = 1.0, self._scales, self.events
         if events.clock is not None and self.phases.size:
             unit = float(events.clock[-1, 1])
-            scales[2:] = min(scales[2], unit, events.clock[0, 1]), max(scales[3], unit, events.clock[0, 1])
-            _count_phases(events.clock, events.codes, resolution, before, self.phases)
+            scales[2:4] = min(scales[2], unit, events.clock[0, 1]), max(scales[3], unit, events.clock[0, 1])
+            scales[4] = scales[4] if before else _step_of_phases(events, resolution)
+            _count_phases(events.clock, events.codes, max(resolution, scales[4]), before, self.phases)
         scales[:2] = (
             scales[0] or 2.0 ** math.floor(math.log2(resolution / unit / 2)),
             max(scales[1], resolution),
@@ -155,7 +161,26 @@ class Histograms:
     def load(self, state: Mapping[str, NDArray[Any]]) -> None:
         for name in self._FIELDS:
             setattr(self, name, state[name.lstrip("_")].copy())
+        self._scales = np.pad(self._scales, (0, 5 - len(self._scales)))
         self.latest = Events.from_arrays(state, "latest_")
+
+
+def _step_of_phases(events: Events, tick: float) -> float:
+    """The spacing, if one detector's phases form a comb with teeth at most a tick wide; else 0.
+
+    It is read from the clicks, since no wire message or converted file states it.
+    """
+    assert events.clock is not None
+    phases = np.sort(events.clock[events.codes == np.bincount(events.codes).argmax(), 0])
+    firsts = np.flatnonzero(np.diff(phases, prepend=-np.inf) > 1.001 * tick)
+    sizes = np.diff(firsts, append=len(phases))
+    full = np.minimum(sizes[1:], sizes[:-1]) >= 3
+    if full.sum() < 3 or sizes[1:][full].sum() < len(phases) / 2:
+        return 0.0
+    if (phases[firsts + sizes - 1] - phases[firsts]).max() > 1.1 * tick:
+        return 0.0
+    gaps = np.diff(np.add.reduceat(phases, firsts) / sizes)[full]
+    return float(gaps[np.abs(gaps / np.sort(gaps)[len(gaps) // 2] - 1) < 0.25].mean())
 
 
 @kernel(forceinline=True)

@@ -161,6 +161,22 @@ def test_a_reflection_late_in_the_period_is_located():
     assert any(f.code == "model" and "into the period" in f.message for f in report.findings), report.findings
 
 
+@pytest.mark.parametrize(("step", "period"), [(16, 12495.52), (25, 12500), (12.207, 12495.52)])
+def test_the_coarse_delays_of_a_t3_record_are_no_misfit(step, period):
+    laser = f'[pulses]\nperiod = "{period} ps"\nenvelopes.laser = {{ shape = "instant", at = 2 }}'
+    pulsed = text('jitter = "80 ps"', record=laser).replace("Omega / 2", "pi / 2 * laser")
+    pulsed = pulsed.replace("Omega =", "# ").replace("rate = 1 }", "rate = 8 }")
+    experiment = parse_experiment(pulsed.replace("0.3] }", "0.3], value = 0.01 }"))
+    batch = simulate(experiment, clicks=20_000, seed=0)
+    counts, delays = np.divmod(batch.tags, period)
+    tags = np.rint(counts * period + np.rint(delays / step) * step).astype(np.int64)
+    report = replay(experiment, [replace(batch, tags=tags, until=None)], threads=1)
+    assert report.trusted, report.findings
+    decay = report.curves.decay(1)
+    bright = decay.expected > 50
+    assert bright.sum() > 20 and decay.counts[bright].min() > 15
+
+
 def test_findings_survive_a_restart():
     experiment, batch = parse_experiment(text()), clicks(dead=14)
     estimator = Estimator(experiment, threads=1)
