@@ -1,9 +1,11 @@
 """The exact maximum over recordings, in as many passes as it takes."""
 
 import tempfile
+import threading
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import IO
+from functools import partial
+from typing import IO, Any
 
 import numpy as np
 
@@ -24,17 +26,18 @@ from streamest.estimate.summary import full_report, report_without_estimate
 from streamest.filter.dynamics import Keep
 from streamest.filter.events import NO_EVENTS, Events
 from streamest.filter.intake import Intake, Tally
-from streamest.filter.threads import thread_count
+from streamest.filter.threads import run_together, thread_count
 from streamest.model import Experiment
 
 _IN_MEMORY = 32 << 20
 
 
 class Spill:
-    """A record in a temporary file."""
+    """A record in a temporary file. Threads may read it together."""
 
     def __init__(self, file: IO[bytes]) -> None:
         self._file, self._length, self._row = file, 0, NO_EVENTS.rows().dtype
+        self._lock = threading.Lock()
 
     def append(self, events: Events) -> None:
         if len(events):
@@ -48,10 +51,10 @@ class Spill:
 
     def __getitem__(self, part: slice) -> Events:
         first, end, _ = part.indices(self._length)
-        self._file.seek(first * self._row.itemsize)
-        return Events.from_rows(
-            np.frombuffer(self._file.read(max(end - first, 0) * self._row.itemsize), self._row)
-        )
+        with self._lock:
+            self._file.seek(first * self._row.itemsize)
+            data = self._file.read(max(end - first, 0) * self._row.itemsize)
+        return Events.from_rows(np.frombuffer(data, self._row))
 
 
 def fit(
@@ -81,11 +84,17 @@ def fit(
             return report_without_estimate(problem, tally)
         exact = Likelihood(problem, spill, threads)
         peaks = find_peaks(exact)
-        report = report_at(exact, peaks, tally, intake.resolution)
-        intervals = profile_intervals(exact, peaks[0], assess(problem, peaks[0])).tolist()
+        jobs: list[Callable[[], Any]] = [
+            partial(report_at, exact, peaks, tally, intake.resolution),
+            partial(profile_intervals, exact, peaks[0], assess(problem, peaks[0])),
+        ]
+        report: Report
+        report, intervals = run_together(jobs, threads)
         estimates = {
             name: replace(estimate, interval=estimate.interval and (low, high))
-            for (name, estimate), (low, high) in zip(report.estimates.items(), intervals, strict=True)
+            for (name, estimate), (low, high) in zip(
+                report.estimates.items(), intervals.tolist(), strict=True
+            )
         }
         if (window := window_of(problem)) is not None:
             for events in blocks(spill):

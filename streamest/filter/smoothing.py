@@ -19,6 +19,7 @@ from streamest.filter.bank.program import REVIVE, DetectorModes, Program
 from streamest.filter.bank.tables import action_of
 from streamest.filter.dynamics import Floats
 from streamest.jit import kernel
+from streamest.propagation.exponential import exponential
 
 # A generator is scaled to this norm for a Taylor series of so many terms.
 _REACH, _TERMS = 1 / 16, 8
@@ -58,8 +59,6 @@ class Smoother:
         return vector, rows, forbidden
 
     def _tables_for(self, longest: float) -> tuple[NDArray[Any], ...]:
-        from scipy.linalg import expm
-
         machine, maps, (modes, links) = self._machine, self._maps, self._machine.known()
         count, reach, tables = self._tables
         if count == len(links) and longest <= reach:
@@ -77,7 +76,7 @@ class Smoother:
         powers = np.empty((len(modes), 3 + math.ceil(math.log2(2 + reach * paces.max())), n, n))
         for ladder, generator, pace, (closure, _) in zip(powers, generators, paces, modes, strict=True):
             ladder[0] = generator / pace
-            ladder[1] = expm(ladder[0]) * machine.supports.closures[closure]
+            ladder[1] = exponential(ladder[0]) * machine.supports.closures[closure]
             for level in range(2, len(ladder)):
                 square = ladder[level - 1] @ ladder[level - 1]
                 ladder[level] = square / (np.abs(square).max() + 1e-300)

@@ -5,6 +5,7 @@ import sys
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from functools import cache
 from typing import Any, TypeVar
 
@@ -75,7 +76,7 @@ def _shared(jobs: Sequence[Callable[[], Result]], threads: int) -> list[Result]:
         for index in waiting:
             results[index] = jobs[index]()
 
-    others = [_pool(os.getpid()).submit(work) for _ in range(min(threads, len(jobs)) - 1)]
+    others = [_pool(os.getpid()).submit(copy_context().run, work) for _ in range(min(threads, len(jobs)) - 1)]
     work()
     for other in others:
         if not other.cancel():

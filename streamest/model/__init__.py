@@ -14,8 +14,8 @@ from streamest.model.generators import Generators
 from streamest.model.physics.operators import Operators
 from streamest.model.ranges import FreeParameter, Prior
 from streamest.model.templates import TEMPLATES, template
-from streamest.model.timing import Pulses, Timing
 from streamest.model.units import Unit
+from streamest.propagation.timing import Pulses, Timing
 
 __all__ = [
     "TEMPLATES",

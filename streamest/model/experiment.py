@@ -22,8 +22,8 @@ from streamest.model.physics.lindblad import Dynamics
 from streamest.model.physics.operators import Operators, Physics
 from streamest.model.ranges import FreeParameter, Points, Ranges
 from streamest.model.text import read_text
-from streamest.model.timing import Pulses, Timing
 from streamest.model.units import Unit
+from streamest.propagation.timing import Pulses, Timing
 
 
 @dataclass(frozen=True)

@@ -9,12 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import expm
 
 from streamest.errors import InputError
-from streamest.model.physics.cells import Cells
-from streamest.model.timing import Array
-from streamest.propagation.exponential import chained, change_over
+from streamest.propagation.cells import Cells
+from streamest.propagation.exponential import chained, change_of
+from streamest.propagation.timing import Array
 
 _MOST_BYTES = 2**31
 
@@ -48,9 +47,9 @@ def build_tree(cells: Cells, generators: Array, kicks: Array, trace: Array, octa
             f"simulating these envelopes on a state of {len(trace)} numbers needs over "
             f"{_MOST_BYTES >> 30} GiB of tables. Take square or instant envelopes, or fewer levels"
         )
-    identity, change = np.eye(len(trace)), change_over(generators[None], 5)[0]
+    change = change_of(generators)
     for cell in np.flatnonzero(cells.kicks.any(axis=1)):
-        change[cell] = _chained(expm(np.tensordot(cells.kicks[cell], kicks, 1)) - identity, change[cell])
+        change[cell] = _chained(change_of(np.tensordot(cells.kicks[cell], kicks, 1)), change[cell])
 
     changes, links = list(change), [(0, cell, cell) for cell in range(len(change))]
     constant = {(cell, 0): cell for cell in range(len(change))}

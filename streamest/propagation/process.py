@@ -2,16 +2,18 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal, get_args
+from typing import TYPE_CHECKING, Literal, get_args
 
 import numpy as np
 from numpy.typing import NDArray
 
 from streamest.errors import InputError
-from streamest.model import Experiment
 from streamest.propagation import dual
 from streamest.propagation.dual import Array
 from streamest.propagation.exponential import Propagator
+
+if TYPE_CHECKING:
+    from streamest.model import Experiment
 
 Keep = Literal["all", "channels", "times", "mean"]
 
@@ -51,7 +53,7 @@ class Process:
     running: bool
 
     @classmethod
-    def of(cls, experiment: Experiment, *, derivatives: bool = True) -> "Process":
+    def of(cls, experiment: "Experiment", *, derivatives: bool = True) -> "Process":
         theta = np.array([[parameter.value for parameter in experiment.free]], dtype=float)
         maps = experiment.generators(theta, derivatives=derivatives)
         dead = np.array([detector.dead_time for detector in experiment.detectors], dtype=float)

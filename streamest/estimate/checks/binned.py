@@ -154,7 +154,7 @@ class Binned:
         errors = np.full(len(means), _LEAST_ERROR + rate * tick / 2)
         waits, widths = self.of_waits(errors), np.diff(edges)
         waits += (tick / edges[1:]) ** 2 + _wandering(histograms)
-        extents = np.array([effects.extent(d) for d in range(size)])
+        extents = np.array([effects.jitter(d).extent for d in range(size)])
         if extents.any() or effects.shift.any() or effects.chance.any():
             # These act on the rates as if no third click came between.
             zero = 0 * extents

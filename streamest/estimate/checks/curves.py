@@ -229,7 +229,7 @@ class Curves:
             sums = np.concatenate(
                 [-(rates[b] / rates[a] * fine[b, a].cumsum())[::-1], [0, 0], fine[a, b].cumsum()]
             )
-            taps = np.convolve(effects.taps(b, step / 4), effects.taps(a, step / 4)[::-1])
+            taps = np.convolve(effects.jitter(b).taps(step / 4), effects.jitter(a).taps(step / 4)[::-1])
             padded = np.pad(np.interp(grid, signed, sums), len(taps) // 2, "edge")
             lags = edges[:count] - effects.shift[b] + effects.shift[a]
             result[a, b, : count - 1] = np.diff(np.interp(lags, grid, np.convolve(padded, taps, "valid")))
@@ -243,7 +243,7 @@ class Curves:
             rates, amplitudes = self._source.memory
             if len(telling := rates[(amplitudes > 0.2 * min(amplitudes.max(initial=0), 1)) & (rates > 0)]):
                 reach = 5 / telling[telling > telling.max() / 5].min()
-            reach = max(reach, 2 * self._effects.extent(0), 2 * np.ptp(self._effects.shift))
+            reach = max(reach, 2 * self._effects.jitter(0).extent, 2 * np.ptp(self._effects.shift))
         return float(max(reach, 32 * self._histograms.tick) + same * 1.5 * self._machine.dead_times.max())
 
 

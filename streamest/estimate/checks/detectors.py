@@ -26,7 +26,7 @@ from streamest.estimate.likelihood.warp import Warp
 from streamest.estimate.reporting.report import Finding
 from streamest.filter.bank.program import DetectorModes
 from streamest.filter.dynamics import Floats
-from streamest.model.timing import FWHM
+from streamest.propagation.timing import FWHM
 
 # −log p of a misfit that is a finding, and of one that is worth a closer look.
 _MISFIT, _SUSPICIOUS = 9.0, 4.5
@@ -146,7 +146,13 @@ def diagnose(
 
 
 def _contest(
-    trials: Trials, suspects: list[Suspect], plain: Trial, suspicious: bool, thorough: bool, wide: bool, least: float
+    trials: Trials,
+    suspects: list[Suspect],
+    plain: Trial,
+    suspicious: bool,
+    thorough: bool,
+    wide: bool,
+    least: float,
 ) -> tuple[Trial, tuple[Suspect, Trial] | None]:
     """The best trial with no suspect, and the suspect that beats it by most, if any does by its threshold.
 

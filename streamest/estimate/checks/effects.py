@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from streamest.filter.bank.program import DetectorModes
 from streamest.filter.dynamics import Floats
-from streamest.model.timing import FWHM
+from streamest.propagation.jitter import Jitter
 
 # A blur is worked out in steps of a sixteenth of its standard deviation, this many to either side of 0.
 _STEPS, _REACH = 16, 768
@@ -56,42 +56,8 @@ class Effects:
             for k in range(len(theta))
         ]  # fmt: skip
 
-    def variance(self, d: int) -> float:
-        """Of a detector's timing error."""
-        variance = (self.fwhm[d] / FWHM) ** 2
-        variance += self.tail_fraction[d] * (2 - self.tail_fraction[d]) * self.tail[d] ** 2
-        if (measured := self.measured[d]) is not None:
-            variance += np.cov(measured[0], aweights=measured[1], ddof=0)
-        return float(variance)
-
-    def extent(self, d: int) -> float:
-        """The size that a detector's timing error all but never exceeds."""
-        extent = 5 * self.fwhm[d] / FWHM + 10 * self.tail[d] * (self.tail_fraction[d] > 0)
-        if (measured := self.measured[d]) is not None:
-            extent += np.abs(measured[0][measured[1] > 0]).max()
-        return float(extent)
-
-    def taps(self, d: int, step: float, extra: float = 0.0) -> Floats:
-        """The chance of each multiple of `step` as the error, centred on 0, with `extra` variance."""
-        from scipy.special import ndtr
-
-        sigma = math.sqrt((self.fwhm[d] / FWHM) ** 2 + extra)
-        half = math.ceil((self.extent(d) + 5 * math.sqrt(extra)) / step) + 1
-        edges = (np.arange(-half, half + 2) - 0.5) * step
-        taps = np.diff(ndtr(edges / max(sigma, 1e-3 * step)))
-        if self.tail_fraction[d] > 0 and self.tail[d] > 0:
-            tail = self.tail_fraction[d] * np.diff(-np.exp(-np.maximum(edges, 0) / self.tail[d]))
-            tail[half] += 1 - self.tail_fraction[d]
-            taps = np.convolve(taps, tail, "same")
-        if (measured := self.measured[d]) is not None:
-            times, counts = measured
-            inner = (times[1:] + times[:-1]) / 2 if len(times) > 1 else times + 1e-3 * step
-            bounds = np.concatenate(
-                [[2 * times[0] - inner[0]], inner[: len(times) - 1], [2 * times[-1] - inner[-1]]]
-            )
-            shares = np.diff(np.interp(edges, np.sort(bounds), np.append(0, counts.cumsum())))
-            taps = np.convolve(taps, shares, "same")
-        return np.asarray(taps / taps.sum())
+    def jitter(self, d: int) -> Jitter:
+        return Jitter(self.fwhm[d], self.tail[d], self.tail_fraction[d], self.measured[d])
 
     def bounds(self, offsets: Floats) -> Floats:
         """The lags at which some detector goes blind or wakes after some click."""
@@ -120,7 +86,7 @@ def blurred(masses: Floats, rates: Floats, edges: Floats, effects: Effects, tick
     result, signed, count = masses.copy(), np.concatenate([-edges[:0:-1], edges]), len(edges) - 1
     for a, b in combinations_with_replacement(range(len(rates)), 2):
         shift = effects.shift[b] - effects.shift[a]
-        sigma = math.sqrt(effects.variance(a) + effects.variance(b) + tick**2 / 4)
+        sigma = math.sqrt(effects.jitter(a).variance + effects.jitter(b).variance + tick**2 / 4)
         sharp = sigma < edges[1] / 8 and effects.measured[a] is effects.measured[b] is None
         if sharp and not shift:
             # All that so fine a tick does is to swap some pairs across a step at 0.
@@ -141,7 +107,9 @@ def blurred(masses: Floats, rates: Floats, edges: Floats, effects: Effects, tick
             moved = np.interp(signed - shift, far, sums)
         else:
             step = sigma / _STEPS
-            taps = np.convolve(effects.taps(b, step, tick**2 / 8), effects.taps(a, step, tick**2 / 8)[::-1])
+            taps = np.convolve(
+                effects.jitter(b).taps(step, tick**2 / 8), effects.jitter(a).taps(step, tick**2 / 8)[::-1]
+            )
             half = len(taps) // 2
             mean = float(taps @ np.arange(-half, half + 1))
             reach = _REACH + abs(round(mean))
@@ -164,7 +132,7 @@ def folded(decay: Floats, period: float, effects: Effects, blur: float) -> Float
     spectra = np.fft.rfft(decay)
     for d, spectrum in enumerate(spectra):
         # Finer taps keep the derivative by a narrow jitter smooth.
-        taps = effects.taps(d, step / 4, blur)
+        taps = effects.jitter(d).taps(step / 4, blur)
         wrapped = np.bincount((np.arange(len(taps)) - len(taps) // 2) % (4 * size), taps, 4 * size)
         whole, part = divmod(effects.shift[d] / step, 1)
         turn = np.exp(-2j * np.pi * orders / size)

@@ -4,19 +4,17 @@ Each cell of the period has a map [[U, 0], [q, 1]]: U carries the state across i
 detector's clicks on the way. Products of neighbours, and of their products, give every longer stretch.
 """
 
-import math
 from functools import cached_property
 
 import numpy as np
 
 from streamest.filter.bank.program import DetectorModes
 from streamest.filter.dynamics import Floats
-from streamest.model.timing import Timing
+from streamest.propagation.pulses import bordered, maps_between
+from streamest.propagation.timing import Timing
 
 # Cells in a period: for the decay, and for the lags between clicks.
 CELLS, LAG_CELLS = 2048, 256
-# A Gaussian envelope is constant over steps of this share of its width, out to this many widths.
-_GAUSSIAN_STEP, _GAUSSIAN_REACH = 1 / 16, 2.5
 
 
 class PulsedSource:
@@ -28,10 +26,16 @@ class PulsedSource:
     """
 
     def __init__(self, machine: DetectorModes, theta: Floats, period: float) -> None:
-        self._timing, self.period = machine.experiment.timing(theta), period
+        timing, self.period = machine.experiment.timing(theta), period
+        # Points that differ only in the detectors' timing share their source.
+        parts = timing.whole, timing.clicks, timing.at, timing.width
+        keys = [b"".join(part[k].tobytes() for part in parts) for k in range(len(theta))]
+        distinct = {key: k for k, key in enumerate(keys)}
+        self._timings = [timing.select([k]) for k in distinct.values()]
+        self._shared = [list(distinct).index(key) for key in keys]
         self._starts: list[Floats] = []
         self._ladders: dict[tuple[int, int, bool], tuple[Floats, Floats]] = {}
-        self.decay: Floats = np.array([self._decay(k) for k in range(len(theta))])
+        self.decay: Floats = np.array([self._decay(one) for one in self._timings])[self._shared]
         self.rates: Floats = np.maximum(self.decay.sum(axis=2) / period, 1e-300)
 
     def masses(self, edges: Floats, bits: int, first_only: bool) -> Floats:
@@ -44,7 +48,7 @@ class PulsedSource:
         for k, starts in enumerate(self._starts):
             known = self._ladders.get((k, bits, first_only))
             if known is None or known[0][-1] < cells[-1]:
-                maps = _cell_maps(self._timing, k, self.period, first_only, LAG_CELLS)
+                maps = _cell_maps(self._timings[k], self.period, first_only, LAG_CELLS)
                 known = self._ladders[k, bits, first_only] = _ladder(maps, starts, cells[-1], 1 << bits)
             lags, sums = known
             if first_only:
@@ -53,7 +57,7 @@ class PulsedSource:
                 steps *= np.maximum(-np.diff(np.log(survival)), 0) / steps.sum(axis=1, keepdims=True)
                 sums = np.concatenate([np.zeros_like(sums[..., :1]), steps.cumsum(axis=-1)], axis=-1)
             results.append([[np.diff(np.interp(cells, lags, row)) for row in rows] for rows in sums])
-        return np.maximum(results, 0)
+        return np.asarray(np.maximum(results, 0)[self._shared])
 
     @cached_property
     def bunching(self) -> float:
@@ -70,7 +74,9 @@ class PulsedSource:
     @cached_property
     def fastest(self) -> float:
         """The highest rate or frequency at which the state changes between pulses."""
-        return float(max(np.abs(np.linalg.eigvals(self._timing.whole[0, 0])).max(), 2 * np.pi / self.period))
+        return float(
+            max(np.abs(np.linalg.eigvals(self._timings[0].whole[0, 0])).max(), 2 * np.pi / self.period)
+        )
 
     @cached_property
     def fading(self) -> float:
@@ -79,12 +85,12 @@ class PulsedSource:
 
     def _spectrum(self, silent: bool) -> Floats:
         """The decay rates of the map of one period, the slowest first."""
-        size, whole = len(self._timing.trace), _cell_maps(self._timing, 0, self.period, silent, 1)[0]
+        size, whole = len(self._timings[0].trace), _cell_maps(self._timings[0], self.period, silent, 1)[0]
         return np.sort(-np.log(np.abs(np.linalg.eigvals(whole[:size, :size])).clip(1e-300, 1)) / self.period)
 
-    def _decay(self, k: int) -> Floats:
-        timing, size = self._timing, len(self._timing.trace)
-        levels = _levels(_cell_maps(timing, k, self.period, False, CELLS), CELLS.bit_length() - 1)
+    def _decay(self, timing: Timing) -> Floats:
+        size = len(timing.trace)
+        levels = _levels(_cell_maps(timing, self.period, False, CELLS), CELLS.bit_length() - 1)
         anchor = timing.origin / (timing.trace @ timing.origin)
         balance = levels[-1][0, :size, :size] - (1 + 1e-14) * np.eye(size) - np.outer(anchor, timing.trace)
         states = np.linalg.solve(balance, -anchor)[None, :, None]
@@ -92,8 +98,8 @@ class PulsedSource:
             states = np.stack([states, level[::2, :size, :size] @ states], axis=1).reshape(-1, size, 1)
         decay = np.maximum((levels[0][:, size:, :size] @ states)[..., 0], 0)
         # The states just after each cell's clicks, carried to the end of the longer cell that holds it.
-        weights = timing.weights((np.arange(CELLS) + 0.5) * self.period / CELLS, self.period)[k]
-        clicks = (weights @ timing.clicks[k].reshape(len(timing.terms), -1)).reshape(CELLS, -1, size)
+        weights = timing.weights((np.arange(CELLS) + 0.5) * self.period / CELLS, self.period)[0]
+        clicks = (weights @ timing.clicks[0].reshape(len(timing.terms), -1)).reshape(CELLS, -1, size)
         after = (clicks @ np.roll(states, -1, axis=0)).reshape(CELLS, -1, size)
         traces = after @ timing.trace
         after = (
@@ -105,52 +111,10 @@ class PulsedSource:
         return np.asarray(decay.T)
 
 
-def _cell_maps(timing: Timing, k: int, period: float, silent: bool, cells: int) -> Floats:
+def _cell_maps(timing: Timing, period: float, silent: bool, cells: int) -> Floats:
     """(cells, n + D, n + D). With `silent`, U is the evolution in which nothing clicks."""
-    size, at = len(timing.trace), timing.at[k] % period
-    parts = np.zeros((len(timing.terms), *(2 * [size + timing.clicks.shape[2]])))
-    parts[:, :size, :size] = timing.whole[k] - silent * timing.clicks[k].sum(axis=1)
-    parts[:, size:, :size] = timing.trace @ timing.clicks[k]
-    cuts = [np.zeros(1), at]
-    for shape, place, width in zip(timing.shapes, at, timing.width[k], strict=True):
-        steps = np.arange(-_GAUSSIAN_REACH, _GAUSSIAN_REACH + 1e-9, _GAUSSIAN_STEP)
-        cuts.append((place + width * (steps if shape == "gaussian" else np.ones(1))) % period)
-    pieces = np.append(np.unique(np.concatenate(cuts)), period)
-    # Simpson's rule, from just inside each piece.
-    places = pieces[:-1] + np.diff(pieces) * np.array([[1e-6], [0.5], [1 - 1e-6]])
-    weights = np.array([1, 4, 1]) / 6 @ timing.weights(places.ravel(), period)[k].reshape(3, -1)
-    generators = np.tensordot(weights.reshape(len(pieces) - 1, -1), parts, 1)
-    step = period / cells
-    grid = np.arange(cells + 1) * step
-    owners = np.searchsorted(pieces, grid[:-1], "right") - 1
-    # Most cells lie within one piece. The others are products, with the instant pulses in their places.
-    broken = np.unique(np.minimum(np.searchsorted(grid, pieces[:-1], "right") - 1, cells - 1))
-    points = np.unique(np.concatenate([pieces[:-1], grid[broken]]))
-    homes = np.minimum(np.searchsorted(grid, points, "right") - 1, cells - 1)
-    spans = np.minimum(np.append(points[1:], period), grid[homes + 1]) - points
-    inside = generators[np.searchsorted(pieces, points, "right") - 1] * spans[:, None, None]
-    instants = [e for e, shape in enumerate(timing.shapes) if shape == "instant"]
-    maps = _exponentials(np.concatenate([generators * step, inside, parts[[1 + e for e in instants]]]))
-    result = maps[owners]
-    result[broken] = np.eye(parts.shape[1])
-    for point, home, factor in zip(points, homes, maps[len(generators) :], strict=False):
-        for e, kick in zip(instants, maps[len(maps) - len(instants) :], strict=True):
-            if at[e] == point:
-                result[home] = kick @ result[home]
-        result[home] = factor @ result[home]
-    return np.asarray(result)
-
-
-def _exponentials(matrices: Floats) -> Floats:
-    """By a Taylor series and squaring of exp − 1, which keeps slow rates beside fast ones."""
-    halvings = max(0, math.ceil(math.log2(8 * np.abs(matrices).sum(axis=1).max() + 1e-300)))
-    small, identity = matrices / 2.0**halvings, np.eye(matrices.shape[1])
-    excess = small / 9
-    for order in range(8, 0, -1):
-        excess = small @ (identity + excess) / order
-    for _ in range(halvings):
-        excess = 2 * excess + excess @ excess
-    return np.asarray(identity + excess)
+    parts = bordered(timing.whole[0] - silent * timing.clicks[0].sum(axis=1), timing.trace @ timing.clicks[0])
+    return maps_between(timing, parts, period, np.arange(cells, dtype=float) * (period / cells))
 
 
 def _levels(maps: Floats, count: int) -> list[Floats]:

@@ -104,7 +104,11 @@ def climbers_from(
             break
         first = not (rough or step)
         targets = [c.here.theta if first and gain < tolerance else target for c, target, gain, _ in plans]
-        if guessing := (searching or (rough and frozen is not None)) and size >= _MANY and (step + 1) % size != 0:
+        if (
+            guessing := (searching or (rough and frozen is not None))
+            and size >= _MANY
+            and (step + 1) % size != 0
+        ):
             rows = zip(plans, targets, *likelihood.slopes(np.array(targets)), strict=True)
             reached = [_updated(problem, plan[0].here, at, value, slope) for plan, at, value, slope in rows]
         else:

@@ -23,7 +23,7 @@ from streamest.filter.intake.shared_dead_time import SharedDeadTime
 from streamest.filter.intake.tally import Absence, Silence, Tally, longest_silences
 from streamest.filter.phase.clock import Clock
 from streamest.model import Experiment
-from streamest.model.timing import FWHM
+from streamest.propagation.timing import FWHM
 
 __all__ = ["Intake", "Tally"]
 

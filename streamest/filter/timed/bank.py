@@ -17,10 +17,10 @@ from streamest.filter.events import Events
 from streamest.filter.simd import WIDTH
 from streamest.filter.threads import run_together
 from streamest.filter.timed.differences import Differences, scale_of, timing_distances
-from streamest.filter.timed.group import Detectors, Group, Sums, Walk, select
-from streamest.filter.timed.jitter import EXACT, JUDGING, ROUGH
+from streamest.filter.timed.error_table import EXACT, JUDGING, ROUGH
+from streamest.filter.timed.group import Detectors, Group, Sums, Walk
 from streamest.filter.timed.judging import judge, judged_count
-from streamest.model.timing import Timing
+from streamest.propagation.timing import Timing
 
 # Candidates share a group if their timing is this close. A stencil's lie within this share of their scale.
 _ALIKE, _NEIGHBOUR = 0.06, 3e-5
@@ -143,7 +143,7 @@ class TimedBank(Bank):
         period, detectors = self._period_of(events), self._detectors
         delays = detectors.nominal * bool(self.machine.experiment.record.shared_dead_time)
         if self._judge is None or self._judge[0] != period:
-            timing = select(self.machine.experiment.timing(self.theta[:1]), [0] * WIDTH)
+            timing = self.machine.experiment.timing(self.theta[:1]).select([0] * WIDTH)
             by_tags = replace(detectors, nominal=detectors.nominal - delays)
             self._judge = period, Group(timing, by_tags, period, True, JUDGING)
         return judge(self._judge[1], events, delays)
@@ -204,7 +204,7 @@ class TimedBank(Bank):
     def _groups_for(self, period: float | None) -> list[Group]:
         if (kept := self._groups) is None or kept[0] != period:
             timing, members, families = self._plan
-            lanes = (select(timing, rows + rows[:1] * (WIDTH - len(rows))) for rows in members)
+            lanes = (timing.select(rows + rows[:1] * (WIDTH - len(rows))) for rows in members)
             accuracy = ROUGH if self._care == "rough" else EXACT
             groups = [Group(part, self._detectors, period, bool(families), accuracy) for part in lanes]
             kept = self._groups = period, groups

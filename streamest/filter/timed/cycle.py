@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamest.filter.dynamics import Floats
-from streamest.filter.timed.jitter import EXACT, Accuracy
+from streamest.filter.timed.error_table import EXACT, Accuracy
 from streamest.filter.timed.memory import LOG2_E
 from streamest.filter.timed.run import NUDGE
-from streamest.model.timing import FWHM, Timing
 from streamest.propagation.exponential import exponential
+from streamest.propagation.timing import FWHM, Timing
 
 Integers = NDArray[np.int64]
 
@@ -64,7 +64,7 @@ def cycle_of(timing: Timing, period: float, accuracy: Accuracy) -> Cycle:
     stack = np.zeros((count, terms, 1 + timing.clicks.shape[2], n + 1, n))
     stack[:, :, 0, :n], stack[:, :, 1:, :n] = timing.whole, timing.clicks
     stack[:, :, 1:, n] = -(timing.trace @ timing.clicks)
-    lasting = [i for i, term in enumerate(timing.terms) if all(timing.shapes[e] != "instant" for e in term)]
+    lasting, instants = timing.lasting, timing.instants
     stack = stack.reshape(count, terms, -1, n)
     rows, columns = np.nonzero(stack[:, lasting].any(axis=(0, 1)))
     entries, norms = stack[:, :, rows, columns].transpose(1, 2, 0), np.add(*norms_of(timing))
@@ -83,9 +83,9 @@ def cycle_of(timing: Timing, period: float, accuracy: Accuracy) -> Cycle:
                 norm += norms[i] * math.prod(max(1.0, 2.6 * width / period) for width in widths)
                 step = min([step, *(0.7 * accuracy.step * width for width in widths)])
         kick = None
-        if envelope >= 0 and timing.shapes[envelope] == "instant":
+        if envelope in instants:
             kick = np.zeros((n * n + n + 1, count))
-            kick[: n * n] = exponential(timing.whole[:, 1 + envelope]).reshape(count, -1).T
+            kick[: n * n] = exponential(timing.whole[:, instants[envelope]].sum(axis=1)).reshape(count, -1).T
         present ^= {envelope}
         values, powers = np.array(list(parts.values())), np.array(list(parts), np.int64)
         segments.append(

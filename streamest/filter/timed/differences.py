@@ -11,9 +11,9 @@ import numpy as np
 
 from streamest.filter.dynamics import Floats
 from streamest.filter.timed.group import Detectors
-from streamest.filter.timed.jitter import sigma_of
 from streamest.model import Experiment
-from streamest.model.timing import FWHM, Timing
+from streamest.propagation.jitter import sigma_of
+from streamest.propagation.timing import FWHM, Timing
 
 # Steps for a slope alone and for a curvature, in units of a parameter's scale.
 _FOR_SLOPE, _FOR_CURVATURE = 1e-5, 3e-4
@@ -96,8 +96,7 @@ def timing_distances(timing: Timing, detectors: Detectors, first: int = 0) -> Fl
     """How far each candidate's timing is from one's: 1 is the width of the sharpest feature that it has."""
     sigmas = [sigma_of(timing, d, detectors.least) for d in np.flatnonzero(detectors.jitters).tolist()]
     sigmas += [timing.width[:, e] / FWHM for e, shape in enumerate(timing.shapes) if shape == "gaussian"]
-    lasting = [i for i, term in enumerate(timing.terms) if all(timing.shapes[e] != "instant" for e in term)]
-    rate = np.abs(timing.whole[first, lasting]).sum(axis=(0, 1)).max()
+    rate = np.abs(timing.whole[first, timing.lasting]).sum(axis=(0, 1)).max()
     sharpest = min([1 / (rate + 1e-300), *(float(sigma[first]) for sigma in sigmas)])
     times = np.hstack([timing.at, timing.width, timing.delay])
     tails = np.maximum(timing.tail, detectors.least)[:, timing.tail_fraction.any(axis=0)]

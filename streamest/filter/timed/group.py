@@ -2,31 +2,30 @@
 
 import math
 import threading
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from streamest.filter.dynamics import Floats
 from streamest.filter.events import Events
 from streamest.filter.simd import WIDTH
 from streamest.filter.timed import memory
 from streamest.filter.timed.cycle import Cycle, cycle_of, norms_of
+from streamest.filter.timed.error_table import Accuracy, ErrorTable, error_table
 from streamest.filter.timed.flow import STAGES
-from streamest.filter.timed.jitter import Accuracy, Jitter, jitter_of
 from streamest.filter.timed.maps import LADDER, POWERS
 from streamest.filter.timed.run import run
 from streamest.filter.timed.slow import SLOW_POWERS
 from streamest.filter.timed.subspace import slow_subspace
-from streamest.model.timing import Timing
+from streamest.propagation.timing import Timing
 
 _TABLE_BYTES, _MATRIX_BYTES = 24 << 20, 64 << 20
 # Fewer events than this do not repay the search for a slow subspace.
 _WORTH_PREPARING = 400
 # Afterpulses are over after this many of their times. Tables take them as linear to within this.
 _FADED, _CALM = 30.0, 2e-4
-_SHARED = {"terms", "trace", "origin", "measured", "dead_time", "shared_dead_time", "shapes"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,13 +62,6 @@ class Sums:
         return np.asarray(
             np.log(self.weight / self.weight[0]) + math.log(2) * (self.exponent - self.exponent[0])
         )
-
-
-def select(timing: Timing, rows: ArrayLike) -> Timing:
-    """The timing of some of the candidates."""
-    own = {f.name: getattr(timing, f.name) for f in fields(timing) if f.name not in _SHARED}
-    chosen: dict[str, Any] = {name: array if array is None else array[rows] for name, array in own.items()}
-    return replace(timing, **chosen)
 
 
 def _address(array: NDArray[Any] | None) -> int:
@@ -123,7 +115,7 @@ class Group:
         self._lock, self._prepared = threading.Lock(), False
         n, count = len(timing.trace), len(detectors.nominal)
         jitters = [
-            jitter_of(timing, d, detectors.least, accuracy) if detectors.jitters[d] else None
+            error_table(timing, d, detectors.least, accuracy) if detectors.jitters[d] else None
             for d in range(count)
         ]
         self.period = period or _steady_period(timing, jitters)
@@ -249,7 +241,7 @@ class Group:
         self.set(gaussians=cycle.gaussians, gaussian_count=len(cycle.gaussians), entries=len(cycle.columns))
 
     def _set_detectors(
-        self, timing: Timing, nominal: Floats, jitters: list[Jitter | None], edges: Floats
+        self, timing: Timing, nominal: Floats, jitters: list[ErrorTable | None], edges: Floats
     ) -> None:
         records = np.zeros(len(jitters), memory.DETECTOR)
         records["offset"], records["nominal"] = nominal - timing.delay[0], nominal
@@ -323,7 +315,7 @@ def _lanes(values: Floats) -> Floats:
     return np.repeat(values[:, None], WIDTH, axis=1).astype(float)
 
 
-def _steady_period(timing: Timing, jitters: list[Jitter | None]) -> float:
+def _steady_period(timing: Timing, jitters: list[ErrorTable | None]) -> float:
     """Without pulses any period will do. This one is short beside the waits, and holds a click's window."""
     whole, clicks = (float(norms[0]) + 1e-30 for norms in norms_of(timing))
     return max([min(4 / whole, 0.01 / clicks), *(j.before + j.after for j in jitters if j)])

@@ -6,11 +6,11 @@ from streamest.model import jets
 from streamest.model.experiment import Experiment
 from streamest.model.generators import Generators
 from streamest.model.jets import Jet
-from streamest.model.physics.periodic import Periodic
+from streamest.model.physics.steady import periodic_state
 from streamest.model.ranges import Points, Ranges
+from streamest.propagation.process import RESOLUTION
+from streamest.propagation.pulses import maps_between, running_products
 
-# A rate below this share of the fastest one cannot be told from rounding error.
-RESOLUTION = 1e-13
 _HISTORIES, _CLICKS, _WAITS = 64, 6, 16
 # Differences are taken over this share of a parameter's size.
 _STEP = 3e-5
@@ -91,11 +91,13 @@ class _PulsedHistories:
     def rates(self, points: Points) -> Jet:
         """Each detector's rate along each history, relative to its largest at the first point; (K, many)."""
         timings = [self._experiment.timing(point) for point in points]
-        periods = [Periodic(timing, self._period, self._phases, fineness=2) for timing in timings]
-        onward, into, clicks, cycle, steady = (
-            np.array([getattr(item, name) for item in periods])
-            for name in ("onward", "into", "clicks", "cycle", "steady")
-        )
+        marks = [timing.at[0, 0] + self._phases for timing in timings]
+        pairs = list(zip(timings, marks, strict=True))
+        onward = np.array([maps_between(t, t.whole[0], self._period, at, fineness=4) for t, at in pairs])
+        clicks = np.array([np.tensordot(t.weights(at, self._period)[0], t.clicks[0], 1) for t, at in pairs])
+        products = np.array([running_products(maps) for maps in onward])
+        into, cycle = products[:, :-1], products[:, -1]
+        steady = np.array(list(map(periodic_state, cycle, timings)))
         powers = [np.linalg.matrix_power(cycle, count) for count in self._cycles]
         readers, count, found = timings[0].trace @ clicks, len(self._phases), []
         floor = RESOLUTION * np.abs(readers[0]).max(axis=(0, 2))

@@ -5,14 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamest.model.check.histories import RESOLUTION
 from streamest.model.check.identifiability import Identifiability, identifiability
 from streamest.model.experiment import Experiment
 from streamest.model.generators import Generators
 from streamest.model.jets import Jet
-from streamest.model.physics.periodic import Periodic
+from streamest.model.physics.steady import periodic_state
 from streamest.model.ranges import Ranges
-from streamest.model.timing import FWHM, Timing
+from streamest.propagation.exponential import exponential
+from streamest.propagation.process import RESOLUTION
+from streamest.propagation.pulses import bordered, maps_between
+from streamest.propagation.timing import FWHM, Timing
 
 
 @dataclass(frozen=True)
@@ -65,8 +67,7 @@ def summarize(experiment: Experiment, kept: Sequence[float] | None = None) -> Su
     if experiment.timed:
         arrivals, timing = maps.trace @ maps.clicks[0, 0] @ state, experiment.timing(experiment.reference)
         if timing.shapes:
-            periodic = Periodic(timing, experiment.likely_period, np.zeros(1))
-            state, arrivals, dark = periodic.mean, periodic.rates, periodic.dark
+            state, arrivals, dark = _over_a_period(timing, experiment.likely_period)
         arrivals = arrivals * (arrivals > RESOLUTION * np.abs(timing.clicks).max())
         counted = arrivals * (_poisson_shares(timing, arrivals) if kept is None else kept)
         columns = np.array([(arrivals - dark).clip(0), dark, counted]).T / experiment.seconds_per_unit
@@ -98,21 +99,28 @@ def summarize(experiment: Experiment, kept: Sequence[float] | None = None) -> Su
 
 def _click_rates(experiment: Experiment, maps: Generators, whole: Jet, dark: Jet) -> Iterator[ClickRate]:
     """The steady state is its part x with the detector live, plus ∫ exp(L s) J x ds over the dead time."""
-    from scipy.linalg import expm
-
     size, unit, steady = len(maps.trace), experiment.seconds_per_unit, maps.steady[0, 0]
     for detector, click, dark_rate in zip(experiment.detectors, maps.clicks[0, 0], dark, strict=True):
         rate = float(maps.trace @ click @ steady)
         if rate <= RESOLUTION * np.abs(click).max():
             rate = 0.0
         counted, dead = rate, detector.dead_time / unit
-        if rate and dead * np.abs(whole).max() > 1e9:  # Past the reach of expm; the dead time dominates.
+        if rate and dead * np.abs(whole).max() > 1e9:  # Rounding would win, and the dead time dominates.
             counted = rate / (1 + rate * dead)
         elif rate and dead:
-            blind = expm(np.block([[whole, click], [np.zeros((size, 2 * size))]]) * dead)[:size, size:]
+            blind = exponential(np.block([[whole, click], [np.zeros((size, 2 * size))]]) * dead)[:size, size:]
             counted = float(maps.trace @ click @ np.linalg.solve(np.eye(size) + blind, steady))
         signal = max(rate - float(dark_rate), 0.0)
         yield ClickRate(detector.channel, signal / unit, float(dark_rate) / unit, counted / unit)
+
+
+def _over_a_period(timing: Timing, period: float) -> list[Jet]:
+    """The means of the periodic steady state, of each detector's arrivals, and of its dark counts."""
+    n, trace = len(timing.trace), timing.trace
+    states = np.eye(len(timing.terms), 1)[..., None] * np.eye(n)
+    rows = np.hstack([states, trace @ timing.clicks[0], timing.dark[0, ..., None] * trace]) / period
+    [cycle] = maps_between(timing, bordered(timing.whole[0], rows), period, timing.at[0, :1], fineness=32)
+    return np.split(cycle[n:, :n] @ periodic_state(cycle[:n, :n], timing), [n, n + len(timing.dead_time)])
 
 
 def _poisson_shares(timing: Timing, arrivals: Jet) -> Jet:

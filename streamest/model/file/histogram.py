@@ -5,16 +5,13 @@ import unicodedata
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
 from streamest.errors import InputError
 from streamest.model import units
 from streamest.model.file.expressions import located
 from streamest.model.text import read_text
 from streamest.model.wording import printable, quote
-
-# The rising centres of the bins in `time_unit`, and their counts.
-Histogram = tuple[NDArray[np.float64], NDArray[np.float64]]
+from streamest.propagation.jitter import Histogram
 
 _NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 _ROW = re.compile(rf"({_NUMBER}) ?([^\W\d]*)(?:\s*[,;|]\s*|\s+)({_NUMBER})[\s,;|]*")

@@ -40,9 +40,9 @@ from streamest.model.file.values import (
     check_size,
     folded,
 )
-from streamest.model.timing import Shape
 from streamest.model.units import Unit
 from streamest.model.wording import label, quote, suggest
+from streamest.propagation.timing import Shape
 
 MAX_FREE = 32
 MAX_ENVELOPES = 16

@@ -6,10 +6,11 @@ from pathlib import Path
 
 from streamest.model import units
 from streamest.model.file.expressions import located
-from streamest.model.file.histogram import Histogram, read_histogram
+from streamest.model.file.histogram import read_histogram
 from streamest.model.file.python_model import Script, read_script
 from streamest.model.file.schema import Document, validate
 from streamest.model.text import parse_tables
+from streamest.propagation.jitter import Histogram
 
 
 @dataclass(frozen=True, eq=False)

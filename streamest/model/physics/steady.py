@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 from streamest.model.jets import Jet, dagger
 from streamest.model.physics.operators import Operators
+from streamest.propagation.timing import Timing
 
 # A generator whose rows, each scaled to 1, are this close to dependent has a second stationary state.
 _SINGULAR = 1e-14
@@ -39,6 +40,12 @@ def steady_state(liouvillian: Jet, trace: NDArray[np.float64], origin: NDArray[n
         if (several := ~unique & np.isfinite(liouvillian[:, 0]).all(axis=(1, 2))).any():
             result[several] = _long_time_limit(liouvillian[several], trace, origin)
     return result
+
+
+def periodic_state(cycle: Jet, timing: Timing) -> Jet:
+    """The fixed point of a period's map, (n, n), that the initial state of the first point leads to."""
+    start = timing.origin if timing.initial is None else timing.initial[0]
+    return np.asarray(steady_state((cycle - np.eye(len(cycle)))[None, None], timing.trace, start)[0, 0])
 
 
 def stationary_state(operators: Operators, point: int) -> NDArray[np.complex128] | None:

@@ -8,14 +8,14 @@ import numpy as np
 from streamest.errors import InputError
 from streamest.model import jets, units
 from streamest.model.file.expressions import Expression, Scope, located
-from streamest.model.file.histogram import Histogram
 from streamest.model.file.schema import DetectorTable, Document
 from streamest.model.file.syntax import Program, Step
 from streamest.model.file.values import ONE, ZERO
 from streamest.model.jets import Jet
 from streamest.model.ranges import Points, Ranges
-from streamest.model.timing import FWHM, Array, envelope_levels
 from streamest.model.wording import label
+from streamest.propagation.jitter import Histogram
+from streamest.propagation.timing import FWHM, Array, envelope_levels
 
 _AREAS = {"square": 1.0, "gaussian": math.sqrt(2 * math.pi) / FWHM}
 _CHANCES = ("tail_fraction", "afterpulse_chance")

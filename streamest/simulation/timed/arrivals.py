@@ -15,11 +15,11 @@ from numpy.typing import NDArray
 
 from streamest.jit import kernel
 from streamest.model import Experiment
-from streamest.model.physics.cells import cut_period
 from streamest.model.physics.steady import steady_state
-from streamest.model.timing import Array, Timing
+from streamest.propagation.cells import cut_period
 from streamest.propagation.period_tree import PeriodTree, build_tree, spans_around
 from streamest.propagation.process import RESOLUTION
+from streamest.propagation.timing import Array, Timing
 from streamest.simulation.random import RandomStream, stream_of, uniform
 
 Tags = NDArray[np.int64]
@@ -51,10 +51,9 @@ class Emitter:
     def __init__(self, experiment: Experiment) -> None:
         self.timing = timing = experiment.timing(experiment.reference)
         tick = experiment.record.tick / experiment.seconds_per_unit
-        lasting = [all(timing.shapes[index] != "instant" for index in term) for term in timing.terms]
         whole, clicks = timing.whole[0], timing.clicks[0]
         sizes = np.abs(whole) + np.abs(clicks).sum(axis=1)
-        fastest = float(sizes[lasting].sum(axis=(0, 1)).max()) or 1 / tick
+        fastest = float(sizes[timing.lasting].sum(axis=(0, 1)).max()) or 1 / tick
         if experiment.pulses and experiment.pulses.period:
             ticks = Fraction(repr(experiment.pulses.period)) / Fraction(repr(experiment.record.tick))
         else:

@@ -12,7 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamest.jit import kernel
-from streamest.model.timing import FWHM, Array, Timing
+from streamest.propagation.jitter import bins_of
+from streamest.propagation.timing import FWHM, Array, Timing
 from streamest.simulation.random import RandomStream, stream_of, uniform
 
 Tags = NDArray[np.int64]
@@ -119,18 +120,13 @@ def _whole_ticks(ticks: float) -> int:
 
 
 def _jitter(timing: Timing, tick: float) -> _Jitter:
-    """A bin of a histogram reaches halfway to its neighbours, and is filled evenly."""
-    edges, cumulative = [], []
-    for histogram in timing.measured:
-        times, counts = histogram or (np.empty(0), np.empty(0))
-        if histogram:
-            times = np.pad(times, 1, "reflect", reflect_type="odd")
-            counts = np.append(0, counts.cumsum() / counts.cumsum()[-1])
-        edges.append((times[1:] + times[:-1]) / (2 * tick))
-        cumulative.append(counts)
+    bins = [bins_of(histogram) if histogram else (np.empty(0), np.empty(0)) for histogram in timing.measured]
+    edges, cumulative = zip(*bins, strict=True)
     first = np.cumsum([0, *map(len, edges)])
     sigma, tail = timing.fwhm[0] / FWHM / tick, timing.tail[0] / tick
-    return _Jitter(sigma, tail, timing.tail_fraction[0], first, np.hstack(edges), np.hstack(cumulative))
+    return _Jitter(
+        sigma, tail, timing.tail_fraction[0], first, np.hstack(edges) / tick, np.hstack(cumulative)
+    )
 
 
 @kernel()

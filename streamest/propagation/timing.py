@@ -1,17 +1,18 @@
 """What a likelihood with pulses, jitter, afterpulses or a shared dead time is made of."""
 
 import math
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, fields, replace
+from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[np.float64]
 Shape = Literal["instant", "square", "gaussian"]
 
 # The full width at half maximum of a Gaussian, in standard deviations.
 FWHM = math.sqrt(8 * math.log(2))
+_SHARED = {"terms", "trace", "origin", "measured", "dead_time", "shared_dead_time", "shapes"}
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,28 @@ class Timing:
     dead_time: Array
     shared_dead_time: float
     shapes: tuple[Shape, ...]
+
+    @property
+    def lasting(self) -> list[int]:
+        """The terms that have no instant envelope."""
+        return [i for i, term in enumerate(self.terms) if all(self.shapes[e] != "instant" for e in term)]
+
+    @property
+    def instants(self) -> dict[int, list[int]]:
+        """The terms that act at each instant envelope. Those that coincide act as one, at the first."""
+        found: dict[int, list[int]] = {}
+        for e in (e for e, shape in enumerate(self.shapes) if shape == "instant"):
+            first = next((f for f in found if np.array_equal(self.at[:, f], self.at[:, e])), e)
+            found.setdefault(first, []).append(1 + e)
+        return found
+
+    def select(self, rows: ArrayLike) -> "Timing":
+        """At some of the points."""
+        own = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in _SHARED}
+        chosen: dict[str, Any] = {
+            name: array if array is None else array[rows] for name, array in own.items()
+        }
+        return replace(self, **chosen)
 
     def weights(self, phases: Array, period: float) -> Array:
         """m_i(t) at M phases, (M,) or (K, M); shape (K, M, T). An instant envelope counts as 0."""

@@ -1,4 +1,4 @@
-"""One period, cut into cells in which the generator is constant."""
+"""One period of 2^bits steps, cut for `period_tree` into cells in which the generator is constant."""
 
 import math
 from typing import NamedTuple
@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from streamest.model.timing import FWHM, Array, Timing
+from streamest.propagation.timing import FWHM, Array, Timing
 
 # A Gaussian is followed this many standard deviations out, where it has fallen to 2e-8.
 _REACH = 6
@@ -26,8 +26,8 @@ class Cells(NamedTuple):
     kicks: Array
 
 
-def cut_period(timing: Timing, period: float, bits: int, fineness: int = 16) -> Cells:
-    """The cells at the first of the K points. A Gaussian gets `fineness` or more to a standard deviation."""
+def cut_period(timing: Timing, period: float, bits: int) -> Cells:
+    """The cells at the first of the K points. A Gaussian gets 16 or more to a standard deviation."""
     steps = 1 << bits
     edges, instants = {0}, {}
     for index, shape in enumerate(timing.shapes):
@@ -39,7 +39,7 @@ def cut_period(timing: Timing, period: float, bits: int, fineness: int = 16) -> 
             edges |= {round(at), round(at + width)}
         else:
             sigma = width / FWHM
-            size = 1 << max(math.floor(math.log2(sigma / fineness)), 0)
+            size = 1 << max(math.floor(math.log2(sigma / 16)), 0)
             edges |= set(
                 range(int(at - _REACH * sigma) // size * size, int(at + _REACH * sigma) + size, size)
             )
