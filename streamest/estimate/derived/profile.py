@@ -185,7 +185,8 @@ def _bracket_parameters(
         if not trials:
             break
         frozen = [np.arange(size) == p for p, _ in trials]
-        tops = climb(likelihood, [trial[0] for trial in trials.values()], rough=True, frozen=frozen)
+        starts = [trial[0] for trial in trials.values()]
+        tops = climb(likelihood, starts, rough=True, frozen=frozen, guess=isinstance(likelihood, Likelihood))
         for (p, side), top in zip(list(trials), tops, strict=True):
             _, bracket = trials.pop((p, side))
             sign, room = 2 * side - 1, abs(limits[p, side] - peak.theta[p])

@@ -13,7 +13,7 @@ from streamest.filter.dynamics import Floats
 # A maximum this far below the best is given up. Under the model, the true one falls so far with odds e^−25.
 HOPELESS = 25.0
 _MOST_PEAKS = 6
-# From this many parameters on, a search takes most of its Hessians from the change in the gradient.
+# From this many parameters on, a search guesses most of its Hessians.
 _MANY = 5
 
 
@@ -45,12 +45,14 @@ def climb(
     starts: Sequence[Floats],
     rough: bool = False,
     frozen: Sequence[Mask] | None = None,
+    guess: bool = False,
 ) -> list[Expansion]:
     """Trust-region Newton steps from each start, all in the same passes over the record.
 
-    Unless some parameters are `frozen`, a climber that meets a higher one is left out of the result.
+    Unless some parameters are `frozen`, a climber that meets a higher one is left out of the result. With
+    `guess`, most Hessians of many parameters come from the change in the gradient.
     """
-    return [climber.here for climber in climbers_from(likelihood, starts, rough, frozen)]
+    return [climber.here for climber in climbers_from(likelihood, starts, rough, frozen, None, guess)]
 
 
 def climbers_from(
@@ -59,6 +61,7 @@ def climbers_from(
     rough: bool = False,
     frozen: Sequence[Mask] | None = None,
     counts: Sequence[int] | None = None,
+    guess: bool = False,
 ) -> list[Climber]:
     """As `climb`. With `counts` it is a search: each start stands for so many, and laggards stop early."""
     if not len(starts):
@@ -104,11 +107,7 @@ def climbers_from(
             break
         first = not (rough or step)
         targets = [c.here.theta if first and gain < tolerance else target for c, target, gain, _ in plans]
-        if (
-            guessing := (searching or (rough and frozen is not None))
-            and size >= _MANY
-            and (step + 1) % size != 0
-        ):
+        if guessing := (searching or guess) and size >= _MANY and (step + 1) % size != 0:
             rows = zip(plans, targets, *likelihood.slopes(np.array(targets)), strict=True)
             reached = [_updated(problem, plan[0].here, at, value, slope) for plan, at, value, slope in rows]
         else:
