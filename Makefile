@@ -6,7 +6,9 @@ BIN := .venv/bin
 demo: .venv/.run
 	$(BIN)/streamest demo
 
+# Tests start some hundred commands. Where Python writes no bytecode, each would compile the package anew.
 test: .venv/.test
+	$(BIN)/python -m compileall -q streamest drivers replay_data
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
 # The tests that start no process, of the parts that everything else rests on.

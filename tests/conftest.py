@@ -1,13 +1,19 @@
 import json
-import subprocess
-import sys
+import os
 from pathlib import Path
 
+import forked
 import pytest
 from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_auto_num_workers():
+    """One more than the cores, since many tests wait for a daemon or a browser."""
+    return (os.cpu_count() or 1) + 1
 
 
 def pytest_itemcollected(item):
@@ -30,9 +36,7 @@ def cli():
 
     def run(*arguments, status=0):
         arguments = [str(argument) for argument in arguments]
-        done = subprocess.run(
-            [sys.executable, "-m", "streamest", *arguments], capture_output=True, text=True, timeout=300
-        )
+        done = forked.run(arguments)
         assert done.returncode == status, done.stderr
         assert "Traceback" not in done.stderr
         return json.loads(done.stdout) if status == 0 and "--json" in arguments else done

@@ -4,13 +4,12 @@ import contextlib
 import json
 import re
 import signal
-import subprocess
-import sys
 import threading
 import time
 import urllib.request
 from importlib import resources
 
+import forked
 import msgpack
 import numpy as np
 import pytest
@@ -117,10 +116,9 @@ class Process(Served):
     """The real `streamest serve`."""
 
     def __init__(self, arguments, context, environment):
-        command = [sys.executable, "-m", "streamest", "serve", *map(str, arguments), "--threads=1"]
+        command = ["serve", *map(str, arguments), "--threads=1"]
         command += ["--http=127.0.0.1:0", *([] if "--connect" in command else ["--bind=tcp://127.0.0.1:*"])]
-        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-        self.process, self.log = subprocess.Popen(command, text=True, env=environment, **pipes), ""
+        self.process, self.log = forked.Command(command, environment), ""
         self._reader = threading.Thread(target=self._read_log)
         self._reader.start()
         self.context = context
@@ -137,10 +135,10 @@ class Process(Served):
 
     def end(self, number=signal.SIGTERM, status=0):
         self.process.send_signal(number)
-        with self.process:
+        with self.process.stdout, self.process.stderr:
             output = self.process.stdout.read()
             self._reader.join()
-        assert self.process.returncode == (-number if number == signal.SIGKILL else status), self.log
+        assert self.process.wait() == (-number if number == signal.SIGKILL else status), self.log
         assert "Traceback" not in self.log
         return output
 
@@ -199,5 +197,5 @@ def spawn(context):
 
     yield start
     for one in started:
-        one.process.kill()
+        one.process.send_signal(signal.SIGKILL)
         one.process.wait()

@@ -3,6 +3,7 @@
 import os
 import re
 import shutil
+import signal
 import socket
 import subprocess
 import urllib.error
@@ -180,7 +181,7 @@ def test_systemd_hears_ready_then_the_watchdog_then_stopping(spawn, lab, tmp_pat
         assert daemon.ready().get("/healthz") == "ok\n"
         while systemd.recv(99) != b"WATCHDOG=1":
             pass
-        daemon.process.terminate()
+        daemon.process.send_signal(signal.SIGTERM)
         while systemd.recv(99) != b"STOPPING=1":
             pass
         assert daemon.process.wait(180) == 0

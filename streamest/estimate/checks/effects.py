@@ -84,9 +84,11 @@ def blurred(masses: Floats, rates: Floats, edges: Floats, effects: Effects, tick
     convolved with the difference of the two errors. Rounding and dithering add the variance tick²/4.
     """
     result, signed, count = masses.copy(), np.concatenate([-edges[:0:-1], edges]), len(edges) - 1
+    jitters = [effects.jitter(d) for d in range(len(rates))]
+    variances = [jitter.variance for jitter in jitters]
     for a, b in combinations_with_replacement(range(len(rates)), 2):
         shift = effects.shift[b] - effects.shift[a]
-        sigma = math.sqrt(effects.jitter(a).variance + effects.jitter(b).variance + tick**2 / 4)
+        sigma = math.sqrt(variances[a] + variances[b] + tick**2 / 4)
         sharp = sigma < edges[1] / 8 and effects.measured[a] is effects.measured[b] is None
         if sharp and not shift:
             # All that so fine a tick does is to swap some pairs across a step at 0.
@@ -107,9 +109,7 @@ def blurred(masses: Floats, rates: Floats, edges: Floats, effects: Effects, tick
             moved = np.interp(signed - shift, far, sums)
         else:
             step = sigma / _STEPS
-            taps = np.convolve(
-                effects.jitter(b).taps(step, tick**2 / 8), effects.jitter(a).taps(step, tick**2 / 8)[::-1]
-            )
+            taps = np.convolve(jitters[b].taps(step, tick**2 / 8), jitters[a].taps(step, tick**2 / 8)[::-1])
             half = len(taps) // 2
             mean = float(taps @ np.arange(-half, half + 1))
             reach = _REACH + abs(round(mean))

@@ -68,9 +68,8 @@ class Trials:
         binned, guesses = self._binned, np.zeros((1, 0)) if suspect is None else suspect.guesses
         means = self._linear(np.tile(self._theta, (len(guesses), 1)), suspect, guesses)
         pulls = ((binned.counts - means) * binned.weights) @ self._slopes.T
-        curvatures = (self._slopes * (means * binned.weights)[:, None]) @ self._slopes.T + self._stiffness(
-            self._theta
-        )
+        tangents = (self._slopes * np.sqrt(row * binned.weights) for row in means)
+        curvatures = np.array([one @ one.T for one in tangents]) + self._stiffness(self._theta)
         pulls += self._pull(self._theta)
         steps = np.linalg.solve(curvatures, pulls[..., None])[..., 0]
         theta = self._warp.theta(

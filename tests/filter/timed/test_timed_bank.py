@@ -101,6 +101,19 @@ def test_tables_change_nothing(record, monkeypatch):
     assert (fast[1:] - plain[1:]) * bank.scales == pytest.approx(0, abs=1e-2)
 
 
+def test_instant_pulses_that_coincide_act_as_one():
+    pump = 'jumps.pump = { operator = "sp(0)", rate = "2 * laser" }\n[pulses]'
+    one = DOT.replace("[pulses]", pump)
+    two = one.replace('2 * laser"', '2 * other"').replace(
+        "envelopes.laser", 'envelopes.other = { shape = "instant", at = "t0" }\nenvelopes.laser'
+    )
+    scores = []
+    for experiment in map(streamest.parse_experiment, (one, two)):
+        record = streamest.simulate(streamest.parse_experiment(one), clicks=300, seed=0)
+        scores.append(streamest.score(experiment, [record]).log_likelihood)
+    assert scores[1] == pytest.approx(scores[0], abs=1e-6)
+
+
 def test_pieces_add_up_and_leave_earlier_states_alone(record):
     problem, theta, events = record
     bank = make_bank(problem.machine, theta)
