@@ -24,6 +24,7 @@ def _command(arguments, environment, pipes):
     for number, pipe in enumerate(pipes, 1):
         os.dup2(pipe.fileno(), number)
         pipe.close()
+    sys.stdout, sys.stderr = (os.fdopen(1, "w", closefd=False), os.fdopen(2, "w", 1, closefd=False))
     sys.argv = ["streamest", *arguments]
     main()
 
