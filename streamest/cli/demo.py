@@ -13,7 +13,7 @@ from typing import Any
 from rich.console import Console
 from rich.text import Text
 
-from streamest.cli.render import plain, render_report, show
+from streamest.cli.terminal.render import plain, render_report, show
 from streamest.cli.watching import live_view
 from streamest.clicks.batch import Batch
 from streamest.clicks.files import open_clicks

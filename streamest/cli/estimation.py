@@ -21,8 +21,8 @@ from streamest.cli.options import (
     print_json,
 )
 from streamest.cli.outputs import CurvesFolder, Html, Outputs, Plot, check_outputs
-from streamest.cli.progress import progress, stages
 from streamest.cli.recordings import Clicks, Keep, Merge, open_record, open_records
+from streamest.cli.terminal.progress import progress, stages
 from streamest.errors import InputError
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ def score(
 ) -> None:
     """The log-likelihood and tr ξ at the reference values."""
     from streamest import estimate
-    from streamest.cli import render
+    from streamest.cli.terminal import render
 
     experiment = open_experiment(experiment_path, settings)
     record = open_record(experiment, clicks, merge, format, unit)
@@ -78,7 +78,7 @@ def scan(
 ) -> None:
     """The log-likelihood and tr ξ across one parameter's range."""
     from streamest import estimate
-    from streamest.cli import render
+    from streamest.cli.terminal import render
 
     experiment = open_experiment(experiment_path, settings)
     check_outputs([experiment_path, *clicks], plot)
@@ -212,7 +212,7 @@ def _conclude(report: "Report", outputs: Outputs, json: bool, strict: bool) -> N
     if json:
         print_json(report.to_dict())
     else:
-        from streamest.cli import render
+        from streamest.cli.terminal import render
 
         render.show(render.render_report(report.to_dict()))
     outputs.write(report)
@@ -235,7 +235,7 @@ def _fit_one(
 
 
 def _conclude_each(fits: list[dict[str, Any]], json: bool, strict: bool) -> None:
-    from streamest.cli import render
+    from streamest.cli.terminal import render
 
     if json:
         print_json({"fits": fits})

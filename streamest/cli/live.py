@@ -122,7 +122,7 @@ def publish(
     json: Json = False,
 ) -> None:
     """Send a recording to the daemon. With dealer, it ends once all is acknowledged."""
-    from streamest.cli.render import render_warnings, show
+    from streamest.cli.terminal.render import render_warnings, show
     from streamest.formats.recording import merge_clicks
     from streamest.wire.playback import play
     from streamest.wire.publisher import Publisher
@@ -181,7 +181,7 @@ def keygen(
     json: Json = False,
 ) -> None:
     """Make a CURVE key pair, for the daemon or for one sender."""
-    from streamest.cli.render import plain, show
+    from streamest.cli.terminal.render import plain, show
     from streamest.wire.keys import write_keys
 
     public, secret = write_keys(name)

@@ -13,7 +13,6 @@ if TYPE_CHECKING:
     from streamest.model import Experiment
 
 ExperimentPath = Annotated[Path, typer.Argument(metavar="EXP", help="The experiment file.")]
-ClicksPath = Annotated[Path, typer.Argument(metavar="CLICKS", help="A recording, or a --record folder.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 Set = Annotated[
     list[str] | None,

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from streamest.cli.options import ExperimentPath, Json, Scheduler, Set, Threads, open_experiment, print_json
-from streamest.cli.progress import progress
+from streamest.cli.terminal.progress import progress
 from streamest.errors import InputError
 
 if TYPE_CHECKING:
@@ -67,7 +67,7 @@ def simulate(
         write_clicks(out, watched(show))
     elapsed = duration or max(elapsed, tick_length)
     if trajectory is not None:
-        from streamest.cli.planning_tables import write_table
+        from streamest.cli.terminal.planning_tables import write_table
 
         path = simulation.trajectory(experiment, time=elapsed, seed=seed, points=points)
         columns: dict[str, Any] = {"time": path.times, "clicks": path.clicks}
@@ -112,7 +112,7 @@ def fisher(
 ) -> None:
     """How well the parameters can be known: the Fisher information and the Cramér-Rao bound."""
     from streamest import reference
-    from streamest.cli import planning_tables as tables
+    from streamest.cli.terminal import planning_tables as tables
     from streamest.figures import canvas
     from streamest.figures import sweep as figures
     from streamest.planning import duration, sweeps
@@ -175,7 +175,7 @@ def study(
     json: Json = False,
 ) -> None:
     """Run simulated records through the estimator: its bias, its error against the bound, its coverage."""
-    from streamest.cli import planning_tables as tables
+    from streamest.cli.terminal import planning_tables as tables
     from streamest.planning import studies
 
     experiment = open_experiment(experiment_path, settings)

@@ -21,8 +21,8 @@ from streamest.cli.options import (
     print_json,
 )
 from streamest.cli.outputs import check_outputs
-from streamest.cli.progress import stages
 from streamest.cli.recordings import Clicks, Keep, Merge, open_record, open_records
+from streamest.cli.terminal.progress import stages
 from streamest.errors import InputError
 
 if TYPE_CHECKING:
@@ -45,7 +45,7 @@ def compare(
     json: Json = False,
 ) -> None:
     """Fit rival models to the same clicks, and rank them by BIC."""
-    from streamest.cli import render
+    from streamest.cli.terminal import render
     from streamest.offline import comparison
 
     experiments = _open_rivals(paths, settings or [])
@@ -74,7 +74,7 @@ def states(
     json: Json = False,
 ) -> None:
     """The chance of each level just after each click, at the reference values."""
-    from streamest.cli import render
+    from streamest.cli.terminal import render
     from streamest.offline.levels import follow_levels
 
     experiment = open_experiment(experiment_path, settings)

@@ -14,7 +14,7 @@ from rich.console import Console, Group, RenderableType
 from rich.live import Live
 from rich.text import Text
 
-from streamest.cli.render import plain, render_facts, render_report, show
+from streamest.cli.terminal.render import plain, render_facts, render_report, show
 from streamest.errors import InputError
 
 Status = dict[str, Any]

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from streamest.clicks.batch import Batch, as_batch
 from streamest.errors import InputError
+from streamest.estimate.assembly import empty_report, full_report, report_without_estimate
 from streamest.estimate.checks.curves import Curves
 from streamest.estimate.checks.histograms import Histograms
 from streamest.estimate.likelihood.exact import BLOCK, Likelihood, blocks
@@ -20,7 +21,6 @@ from streamest.estimate.reporting.report import Report
 from streamest.estimate.running.recent import window_of
 from streamest.estimate.running.tracking import Tracking, part_of
 from streamest.estimate.search import find_peaks
-from streamest.estimate.summary import empty_report, full_report, report_without_estimate
 from streamest.filter.dynamics import Keep
 from streamest.filter.events import RESTART, SILENCE, Backlog, Events
 from streamest.filter.intake import Intake

@@ -5,11 +5,12 @@ import threading
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
-from typing import IO, Any
+from typing import IO, Any, cast
 
 import numpy as np
 
 from streamest.clicks.batch import Batch
+from streamest.estimate.assembly import full_report, report_without_estimate
 from streamest.estimate.checks.histograms import Histograms
 from streamest.estimate.derived.profile import profile_intervals
 from streamest.estimate.errors.advice import SKEWED, skew_warnings
@@ -22,8 +23,7 @@ from streamest.estimate.reporting.report import Report
 from streamest.estimate.running.recent import window_of
 from streamest.estimate.running.tracking import Tracking
 from streamest.estimate.search import find_peaks
-from streamest.estimate.summary import full_report, report_without_estimate
-from streamest.filter.dynamics import Keep
+from streamest.filter.dynamics import Floats, Keep
 from streamest.filter.events import NO_EVENTS, Events
 from streamest.filter.intake import Intake, Tally
 from streamest.filter.threads import run_together, thread_count
@@ -88,8 +88,7 @@ def fit(
             partial(report_at, exact, peaks, tally, intake.resolution),
             partial(profile_intervals, exact, peaks[0], assess(problem, peaks[0])),
         ]
-        report: Report
-        report, intervals = run_together(jobs, threads)
+        report, intervals = cast("tuple[Report, Floats]", run_together(jobs, threads))
         estimates = {
             name: replace(estimate, interval=estimate.interval and (low, high))
             for (name, estimate), (low, high) in zip(

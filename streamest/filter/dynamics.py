@@ -1,7 +1,7 @@
 """An experiment's linear maps as the filter uses them, for the full record or a compressed one."""
 
 from dataclasses import dataclass
-from typing import Any, Literal, TypeVar
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +10,6 @@ from streamest.errors import InputError
 from streamest.model import Experiment
 
 Floats = NDArray[np.float64]
-Number = TypeVar("Number", np.float64, np.complex128)
 Keep = Literal["all", "channels", "times"]
 
 
@@ -106,14 +105,6 @@ def dynamics(experiment: Experiment, keep: Keep, theta: Floats, derivatives: lis
         generators.initial[:, rows],
         generators.steady[:, rows],
     )
-
-
-def product(a: NDArray[Number], b: NDArray[Number]) -> NDArray[Number]:
-    """The matrix product, where axis 1 of each factor holds a value and then its derivatives."""
-    result: NDArray[Any] = a @ b[:, :1]
-    if result.shape[1] > 1:
-        result[:, 1:] += a[:, :1] @ b[:, 1:]
-    return result
 
 
 def normalised(states: Floats, trace: Floats, fallback: Floats, least: Floats | float = 0.0) -> Floats:

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from streamest.propagation.timing import FWHM, Array, Timing
+from streamest.propagation.dual import Array
+from streamest.propagation.timing import FWHM, Timing
 
 # A Gaussian is followed this many standard deviations out, where it has fallen to 2e-8.
 _REACH = 6

@@ -46,7 +46,8 @@ def change_of(exponents: Array) -> Array:
 
     All take the same steps, so that differences between neighbouring ones hold nothing but rounding.
     """
-    halvings = max(0, math.frexp(4 * float(np.abs(exponents).sum(axis=-2).max(initial=0)))[1])
+    norms = np.abs(exponents).sum(axis=-2)
+    halvings = max(0, math.frexp(4 * float(norms.max(initial=0, where=norms < 1e300)))[1])
     small, identity = exponents / 2.0**halvings, np.eye(exponents.shape[-1])
     change = small / _ORDER
     for order in range(_ORDER - 1, 0, -1):

@@ -13,7 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamest.propagation.timing import FWHM, Array, Timing
+from streamest.propagation.dual import Array
+from streamest.propagation.timing import FWHM, Timing
 
 # The rising centres of the bins, and their counts.
 Histogram = tuple[Array, Array]

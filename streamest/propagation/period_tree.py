@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from streamest.errors import InputError
 from streamest.propagation.cells import Cells
+from streamest.propagation.dual import Array
 from streamest.propagation.exponential import chained, change_of
-from streamest.propagation.timing import Array
 
 _MOST_BYTES = 2**31
 

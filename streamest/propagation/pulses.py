@@ -6,8 +6,9 @@ knots that move with the pulses, so U is smooth in their times. Between two knot
 
 import numpy as np
 
+from streamest.propagation.dual import Array
 from streamest.propagation.exponential import exponential
-from streamest.propagation.timing import Array, Timing
+from streamest.propagation.timing import Timing
 
 # A Gaussian is followed this many widths out, where it has fallen to 3e-8.
 _REACH = 2.5

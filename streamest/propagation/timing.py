@@ -5,9 +5,10 @@ from dataclasses import dataclass, fields, replace
 from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-Array = NDArray[np.float64]
+from streamest.propagation.dual import Array
+
 Shape = Literal["instant", "square", "gaussian"]
 
 # The full width at half maximum of a Gaussian, in standard deviations.

@@ -53,10 +53,6 @@ class Senders:
         self._earlier: deque[Sender | None] = deque(maxlen=_REMEMBERED)
         self._barred: deque[Sender] = deque(maxlen=_REMEMBERED)
 
-    @property
-    def holding(self) -> bool:
-        return bool(self._held)
-
     def offer(self, delivery: Delivery) -> Iterator[Delivery]:
         """Those that may be used now. Each must be dealt with before the next is asked for."""
         yield from self.decide(delivery.arrival.heard)

@@ -17,11 +17,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from streamest.estimate.checks.effects import Effects
-from streamest.estimate.checks.expectation import Source, decay_of, following
+from streamest.estimate.checks.expected.counts import Source, decay_of, following
+from streamest.estimate.checks.expected.effects import Effects
+from streamest.estimate.checks.expected.periodic import CELLS, LAG_CELLS, PulsedSource
+from streamest.estimate.checks.expected.steady import SteadySource
 from streamest.estimate.checks.histograms import WAIT_BITS, Histograms
-from streamest.estimate.checks.periodic import CELLS, LAG_CELLS, PulsedSource
-from streamest.estimate.checks.steady import SteadySource
 from streamest.filter.dynamics import Floats
 
 # An error is shared by about this many neighbouring cells.

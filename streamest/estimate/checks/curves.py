@@ -8,11 +8,11 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from streamest.estimate.checks.effects import Effects, blurred
-from streamest.estimate.checks.expectation import Source, decay_of, following, source_of
+from streamest.estimate.checks.expected.counts import Source, decay_of, following, source_of
+from streamest.estimate.checks.expected.effects import Effects, blurred
+from streamest.estimate.checks.expected.periodic import CELLS, LAG_CELLS, PulsedSource
+from streamest.estimate.checks.expected.steady import SteadySource
 from streamest.estimate.checks.histograms import OCTAVES, WAIT_BITS, Histograms
-from streamest.estimate.checks.periodic import CELLS, LAG_CELLS, PulsedSource
-from streamest.estimate.checks.steady import SteadySource
 from streamest.estimate.likelihood.problem import problem_of
 from streamest.filter.bank.program import DetectorModes
 from streamest.filter.dynamics import Floats, Keep

@@ -13,11 +13,11 @@ import numpy as np
 
 from streamest.estimate.checks.binned import Binned, Place
 from streamest.estimate.checks.curves import Curves
-from streamest.estimate.checks.effects import Effects
-from streamest.estimate.checks.expectation import Source, decay_of, following, source_of
+from streamest.estimate.checks.expected.counts import Source, decay_of, following, source_of
+from streamest.estimate.checks.expected.effects import Effects
+from streamest.estimate.checks.expected.periodic import PulsedSource
+from streamest.estimate.checks.expected.steady import SteadySource
 from streamest.estimate.checks.histograms import Histograms
-from streamest.estimate.checks.periodic import PulsedSource
-from streamest.estimate.checks.steady import SteadySource
 from streamest.estimate.checks.suspects import Delay, Suspect, suspects_for
 from streamest.estimate.checks.trials import Trial, Trials, effects_at
 from streamest.estimate.checks.words import Words

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamest.estimate.checks import detectors, record
-from streamest.estimate.checks.expectation import Source, source_of
+from streamest.estimate.checks.expected.counts import Source, source_of
 from streamest.estimate.checks.histograms import Histograms
 from streamest.estimate.checks.words import Words, duration, listed
 from streamest.estimate.errors.drift import Drift, drift_of

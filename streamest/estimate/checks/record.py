@@ -6,11 +6,11 @@ import numpy as np
 
 from streamest.clicks.periods import find_period
 from streamest.estimate.checks.binned import Binned
-from streamest.estimate.checks.effects import Effects
-from streamest.estimate.checks.expectation import Source
+from streamest.estimate.checks.expected.counts import Source
+from streamest.estimate.checks.expected.effects import Effects
+from streamest.estimate.checks.expected.periodic import PulsedSource
+from streamest.estimate.checks.expected.steady import SteadySource
 from streamest.estimate.checks.histograms import Histograms
-from streamest.estimate.checks.periodic import PulsedSource
-from streamest.estimate.checks.steady import SteadySource
 from streamest.estimate.checks.words import Words, duration, listed
 from streamest.estimate.reporting.report import Finding
 from streamest.filter.bank.program import DetectorModes

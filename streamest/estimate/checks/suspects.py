@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from streamest.estimate.checks.binned import Binned
-from streamest.estimate.checks.effects import Effects
-from streamest.estimate.checks.expectation import Source
+from streamest.estimate.checks.expected.counts import Source
+from streamest.estimate.checks.expected.effects import Effects
 from streamest.estimate.checks.words import Words
 from streamest.estimate.likelihood.box import Box
 from streamest.filter.dynamics import Floats

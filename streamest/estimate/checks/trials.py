@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamest.estimate.checks.binned import Binned
-from streamest.estimate.checks.effects import Effects
-from streamest.estimate.checks.expectation import Source, source_of
+from streamest.estimate.checks.expected.counts import Source, source_of
+from streamest.estimate.checks.expected.effects import Effects
 from streamest.estimate.checks.suspects import Suspect
 from streamest.estimate.likelihood.box import Box
 from streamest.estimate.likelihood.problem import Problem

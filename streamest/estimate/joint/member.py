@@ -11,6 +11,7 @@ import numpy as np
 
 from streamest.clicks.batch import Batch
 from streamest.errors import InputError
+from streamest.estimate.assembly import empty_report
 from streamest.estimate.estimator import is_informative
 from streamest.estimate.exact import Spill
 from streamest.estimate.joint.group import Best, Group, Indices
@@ -23,7 +24,6 @@ from streamest.estimate.reading import reading
 from streamest.estimate.reporting.provenance import Origin
 from streamest.estimate.reporting.report import Report
 from streamest.estimate.search import find_peaks
-from streamest.estimate.summary import empty_report
 from streamest.filter.dynamics import Floats, Keep
 from streamest.filter.intake import Intake
 from streamest.model import Experiment

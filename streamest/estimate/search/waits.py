@@ -19,6 +19,7 @@ from streamest.filter.bank.program import DetectorModes
 from streamest.filter.dynamics import Floats
 from streamest.filter.events import BEGIN, KIND, RESTART, Events
 from streamest.filter.threads import run_together
+from streamest.propagation.exponential import change_of
 
 _MOST_EVENTS, _FEWEST_WAITS, _MOST_OCTAVES = 1 << 20, 200, 48
 _CHUNK_NUMBERS, _POOLED = 1 << 14, 4
@@ -189,19 +190,10 @@ def _chances(generator: Floats, states: Floats, bins: _Bins, n: int) -> tuple[Fl
 
     The propagator is squared once an octave, as G = exp(𝓛 t) − 1, which keeps the slow rates' precision.
     """
-    (count, rows, size), each, step = states.shape, bins.each, generator * bins.width
-    halvings = max(math.frexp(8 * float(np.nanmax(np.abs(step).sum(axis=2))))[1], 0)
-    change = step = step * 2.0**-halvings
-    for order in range(7, 1, -1):
-        change = step + step @ change / order
-    one = np.eye(size)
-    for _ in range(halvings):
-        change = change @ (change + 2 * one)
+    (count, rows, size), each = states.shape, bins.each
+    one, change = np.eye(size), change_of(generator * bins.width)
     while states.shape[1] < 2 * each * rows:
-        states, change = (
-            np.concatenate([states, states @ (change + one)], axis=1),
-            change @ (change + 2 * one),
-        )
+        states, change = np.hstack([states, states @ (change + one)]), change @ (change + 2 * one)
     counters = np.empty((count, (2 + bins.octaves) * each + 1, rows, size - n))
     grid, half = states.reshape(count, 2 * each, rows, size), each * rows
     counters[:, : 2 * each] = grid[..., n:]

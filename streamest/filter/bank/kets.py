@@ -12,9 +12,10 @@ from numpy.typing import NDArray
 from streamest.filter.bank import kernels
 from streamest.filter.bank.bases import Complexes, moving_eigenvectors
 from streamest.filter.bank.layout import Layout
-from streamest.filter.dynamics import Floats, product
+from streamest.filter.dynamics import Floats
 from streamest.filter.events import Events
 from streamest.model import Experiment
+from streamest.model.jets import matmul
 
 # A state counts as pure within this, which is about the rounding of the filter that mixed states take.
 _PURE = 1e-12
@@ -39,7 +40,7 @@ class Kets:
     def __init__(self, experiment: Experiment, theta: Floats, derivatives: list[int]) -> None:
         operators, rows = experiment.operators(theta, bool(derivatives)), [0, *(p + 1 for p in derivatives)]
         # Each detector's rate, and then its amplitude, for each jump.
-        weights = product(
+        weights = matmul(
             operators.efficiency[:, rows, ..., None, None], operators.rates[:, rows, None, :, None, None]
         )
         amplitudes = np.sqrt(weights[..., 0, 0].clip(0))
@@ -51,8 +52,8 @@ class Kets:
         amplitudes[~self._usable] = 0
         jumps = operators.jumps[:, rows]
         shape = (*amplitudes.shape[:3], *jumps.shape[3:])
-        clicks = product(amplitudes.astype(complex), jumps.reshape(*jumps.shape[:3], -1)).reshape(shape)
-        drift = -1j * operators.hamiltonian[:, rows] - product(_dagger(clicks), clicks).sum(axis=2) / 2
+        clicks = matmul(amplitudes.astype(complex), jumps.reshape(*jumps.shape[:3], -1)).reshape(shape)
+        drift = -1j * operators.hamiltonian[:, rows] - matmul(_dagger(clicks), clicks).sum(axis=2) / 2
 
         values, vectors = np.linalg.eig(drift[:, 0])
         order = np.argsort(-values.real, axis=1, kind="stable")
@@ -68,7 +69,7 @@ class Kets:
         self._spectrum, self._links = layout.zeros(4 * n), layout.zeros(clicks.shape[2], 1 + 2 * n * n)
         self._needs = layout.fill_spectrum(self._spectrum, np.repeat(spectrum.conj(), 2, axis=2))
         for d in range(clicks.shape[2]):
-            link = product(self._backward, product(clicks[:, :, d], self._forward))
+            link = matmul(self._backward, matmul(clicks[:, :, d], self._forward))
             real = np.kron(link.real, np.eye(2)) + np.kron(link.imag, [[0, -1], [1, 0]])
             floor = np.broadcast_to(1e-22 * np.abs(link[:, :1]).max(axis=(2, 3)) ** 2, link.shape[:2])
             self._links[:, d, :1] = layout.spread(floor)[0]
@@ -85,7 +86,7 @@ class Kets:
         layout, n = self._layout, self._layout.size
         kets, pure = _kets_of((vectors @ self._elements).reshape(self._forward.shape))
         lanes, totals, scratch = layout.zeros(2 * n), layout.zeros(2), layout.zeros(4 * n)
-        lanes[:, :n], lanes[:, n:] = layout.spread(product(self._backward, kets).view(float))
+        lanes[:, :n], lanes[:, n:] = layout.spread(matmul(self._backward, kets).view(float))
 
         def run(g: slice) -> None:
             tables = self._spectrum[g], self._needs[g], self._links[g]
@@ -105,8 +106,8 @@ class Kets:
             squares = (lanes[:, :n] ** 2).sum(axis=1, keepdims=True)
             lanes /= np.sqrt(squares)
             amplitudes = np.ascontiguousarray(layout.gather(lanes[:, :n], lanes[:, n:])).view(complex)
-            kets = product(self._forward, amplitudes[..., None])
-            states = product(kets, _dagger(kets))
+            kets = matmul(self._forward, amplitudes[..., None])
+            states = matmul(kets, _dagger(kets))
             traces = np.trace(states, axis1=2, axis2=3).real
             states, traces[:, 1:] = states / traces[:, :1, None, None], traces[:, 1:] / traces[:, :1]
             states[:, 1:] -= states[:, :1] * traces[:, 1:, None, None]
@@ -125,7 +126,7 @@ def _dagger(matrices: Complexes) -> Complexes:
 def _kets_of(states: Complexes) -> tuple[Complexes, NDArray[np.bool_]]:
     """The leading ket of each state with its derivatives, as columns, and whether it is the whole state."""
     kets = states @ np.linalg.eigh(states[:, :1])[1][..., -1:]
-    rest = np.abs(states - product(kets, _dagger(kets))).max(axis=(2, 3))
+    rest = np.abs(states - matmul(kets, _dagger(kets))).max(axis=(2, 3))
     sizes = np.abs(states).max(axis=(2, 3))
     sizes[:, 1:] *= 100
     return kets, np.asarray((rest <= _PURE * sizes + 1e-3 * _PURE).all(axis=1))

@@ -12,9 +12,10 @@ from streamest.filter.bank.kernels import REACH, TAYLOR_TERMS
 from streamest.filter.bank.layout import Layout
 from streamest.filter.bank.program import REVIVE, DetectorModes, Program
 from streamest.filter.bank.supports import NEGLIGIBLE
-from streamest.filter.dynamics import Dynamics, Floats, normalised, product
+from streamest.filter.dynamics import Dynamics, Floats, normalised
 from streamest.filter.events import BEGIN, FIRST, KIND, RESTART, SILENCE
 from streamest.filter.simd import WIDTH
+from streamest.model.jets import matmul
 
 _NO_TRAIL = np.empty((0, 1))
 
@@ -61,7 +62,7 @@ class Tables:
         """The members' states, sums and numbers of forbidden clicks after a program."""
         layout, n = self._layout, self._layout.size
         lanes, totals, scratch = layout.zeros(2 * n), layout.zeros(4), layout.zeros(6 * n)
-        entering = product(self.bases[program.first_mode].backward, vectors[..., None])
+        entering = matmul(self.bases[program.first_mode].backward, vectors[..., None])
         lanes[:, :n], lanes[:, n:] = layout.spread(entering)
         powers = self._dense_powers(program.spans)
 
@@ -93,7 +94,7 @@ class Tables:
         logarithms = totals[:, :1] + math.log(2) * totals[:, 2:3] + np.log(traces)
         sums = layout.gather(logarithms, totals[:, 1:2])[..., 0]
         leaving = layout.gather(lanes[:, :n], lanes[:, n:])
-        vectors = product(self.bases[program.last_mode].forward, leaving[..., None])[..., 0]
+        vectors = matmul(self.bases[program.last_mode].forward, leaving[..., None])[..., 0]
         slopes = vectors[:, 1:] @ self._trace
         vectors[:, 1:] -= vectors[:, :1] * slopes[..., None]
         sums[:, 1:] += slopes
@@ -143,14 +144,14 @@ class Tables:
         refuge, limits = mixed, np.full((*mixed.shape[:2], 2), 1e-14)
         if action is not None:
             refuge = normalised(action @ trace * inside, trace, mixed)
-            forward = product(action, forward)
+            forward = matmul(action, forward)
             if click:
                 limits[:] = np.abs(trace @ action[:, :1]).max(axis=2, keepdims=True) * [1e-13, 1e-24]
         table[:, :2] = self._layout.spread(limits)[0]
         table[:, 2 : 2 + n], table[:, 2 + n : 2 + 2 * n] = self._layout.spread(
-            product(backward, refuge[..., None])
+            matmul(backward, refuge[..., None])
         )
-        table[:, 2 + 2 * n :: 2], table[:, 3 + 2 * n :: 2] = self._layout.spread(product(backward, forward))
+        table[:, 2 + 2 * n :: 2], table[:, 3 + 2 * n :: 2] = self._layout.spread(matmul(backward, forward))
 
 
 def build_tables(
@@ -191,7 +192,7 @@ def state_after(machine: DetectorModes, maps: Dynamics, code: int) -> Floats:
     if code < BEGIN and machine.given:
         # The first click of a stretch counts too.
         source = maps.steady if code < FIRST else maps.initial
-        state = product(maps.clicks[:, :, code % KIND], source[..., None])[..., 0]
+        state = matmul(maps.clicks[:, :, code % KIND], source[..., None])[..., 0]
     elif code < BEGIN:
         mixed = np.zeros_like(state)
         mixed[:, 0] = maps.trace / maps.trace.sum()
@@ -200,7 +201,7 @@ def state_after(machine: DetectorModes, maps: Dynamics, code: int) -> Floats:
         least = NEGLIGIBLE * (maps.trace @ jump[:, 0]).max(axis=1)
         # A candidate for which the proper source cannot click falls back on the next best.
         for name, source in sources.items():
-            state = normalised(product(jump, source[..., None])[..., 0], maps.trace, state, least)
+            state = normalised(matmul(jump, source[..., None])[..., 0], maps.trace, state, least)
             if name == machine.supports.source.get(code, "mixed"):
                 break
     return state
@@ -213,9 +214,9 @@ def _doublings(step: Floats) -> Iterator[Floats]:
     identity[:, 0] = np.eye(step.shape[-1])
     power = identity
     for term in range(TAYLOR_TERMS + 2, 0, -1):
-        power = identity + product(step, power) / term
+        power = identity + matmul(step, power) / term
     while True:
         yield power
         with np.errstate(all="ignore"):
-            power = np.nan_to_num(product(power, power))
+            power = np.nan_to_num(matmul(power, power))
         power[np.abs(power) < 1e-130] = 0

@@ -3,8 +3,6 @@
 import copy
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -15,23 +13,19 @@ from streamest.clicks.order import EARLIEST, LATEST, Ordered, Orderer
 from streamest.clicks.stretches import Stretches, gathered
 from streamest.errors import InputError
 from streamest.filter.bank.program import DetectorModes
-from streamest.filter.dynamics import Floats
 from streamest.filter.events import BEGIN, CLICK, FIRST, KIND, RESTART, SILENCE, Events, join
 from streamest.filter.intake import admission
 from streamest.filter.intake.admission import ENDED, GAPS, LAST_TAG, NEXT_KIND, NODE, SECONDS, USED, Integers
+from streamest.filter.intake.rules import rules_of
 from streamest.filter.intake.shared_dead_time import SharedDeadTime
 from streamest.filter.intake.tally import Absence, Silence, Tally, longest_silences
 from streamest.filter.phase.clock import Clock
-from streamest.model import Experiment
-from streamest.propagation.timing import FWHM
 
 __all__ = ["Intake", "Tally"]
 
 Arrays = dict[str, NDArray[Any]]
 
 _NO_TAGS = np.empty(0, np.int64)
-# A tick is coarse if the brightest state that the ranges allow clicks in it with this chance.
-_COARSE = 0.02
 
 
 class Intake:
@@ -199,7 +193,7 @@ class Intake:
 
     def _open(self, tick: float, kind: int, before: Orderer | None = None) -> None:
         """Begin a run of the clock."""
-        self._tick, self._rules = tick, _rules(self._machine, tick)
+        self._tick, self._rules = tick, rules_of(self._machine, tick)
         rules, count = self._rules, len(self._experiment.detectors)
         delays = rules.delays
         if self._experiment.record.shared_dead_time:
@@ -305,84 +299,3 @@ class Intake:
         if len(events) or len(syncs):
             self._clock.tune(self._tick, self._rules.fractions)
         return self._clock.stamp(events, tags, syncs, self._period, final)
-
-
-@dataclass(frozen=True, eq=False)
-class _Rules:
-    """An experiment in ticks.
-
-    Attributes:
-        channels: of the detectors, then of the sync if it gives the phase.
-        ignored: a sync channel that does not.
-        delays, fractions: each channel's delay in whole ticks, and the rest.
-        dead, shared: the shortest intervals between tags that are kept.
-        after, entry: which clicks the model forbids, as in `Supports`.
-        numbers: the rules of admission.
-    """
-
-    channels: list[int]
-    ignored: int
-    delays: list[int]
-    fractions: Floats
-    ties_matter: bool
-    reorder: int
-    dead: Integers
-    shared: int
-    after: NDArray[np.int32]
-    entry: NDArray[np.int32]
-    numbers: Floats
-
-
-@lru_cache(maxsize=4)
-def _rules(machine: DetectorModes, tick: float) -> _Rules:
-    experiment, record, pulses = machine.experiment, machine.experiment.record, machine.experiment.pulses
-
-    def ticks(seconds: float) -> float:
-        return max(min(seconds / tick, 2.0**62), -(2.0**62))
-
-    def shortest(seconds: float) -> int:
-        """Rounding to ticks shortens an interval by less than one, and one of whole ticks not at all."""
-        return max(math.floor(ticks(seconds) * (1 + 1e-14)), 0)
-
-    channels, ignored = [d.channel for d in experiment.detectors], -1
-    exact = [min(max(ticks(d.delay), -(2.0**56)), 2.0**56) for d in experiment.detectors]
-    if pulses is not None and isinstance(pulses.sync, int):
-        if pulses.envelopes:
-            channels, exact = [*channels, pulses.sync], [*exact, 0.0]
-        else:
-            ignored = pulses.sync
-    delays = [round(delay) for delay in exact]
-    fractions = np.subtract(exact, delays)
-    fractions[np.abs(fractions) < 1e-6] = 0
-    early = _earliest_errors(experiment)
-    dead = [shortest(d.dead_time - margin) for d, margin in zip(experiment.detectors, early, strict=True)]
-    after, entry = machine.supports.after, machine.supports.entry
-    if experiment.timed:
-        # The supports know nothing of pulses, afterpulses or clicks that jitter has swapped.
-        after, entry = np.ones_like(after), np.ones_like(entry)
-    coarse = ((after[:, 1] < 0) & (after[:, 0] >= 0)).any() and tick * machine.click_rates[1] > _COARSE
-    numbers = [
-        machine.keep == "times", machine.keep == "channels", record.start is not None,
-        # Two times within one tick lie a third of it apart, on average.
-        1 / 3 if coarse else 0, (record.longest_silence or math.inf) / tick * (1 + 1e-14),
-        tick, tick / experiment.seconds_per_unit,
-    ]  # fmt: skip
-    return _Rules(
-        channels, ignored, delays, fractions, bool(np.ptp(fractions)), round(ticks(record.reorder)),
-        np.array(dead, np.int64), shortest(record.shared_dead_time), after, entry, np.array(numbers, float),
-    )  # fmt: skip
-
-
-def _earliest_errors(experiment: Experiment) -> list[float]:
-    """By how many seconds jitter can put a tag before its detector's dead time is over."""
-    if not any(detector.jitters for detector in experiment.detectors):
-        return [0.0] * len(experiment.detectors)
-    low, high = np.array([[p.low for p in experiment.free], [p.high for p in experiment.free]])
-    corners = np.random.default_rng(0).random((16, len(low))) < 0.5
-    timing = experiment.timing(np.where(np.vstack([corners, ~corners]), low, high))
-    errors = 5 / FWHM * timing.fwhm.max(axis=0)
-    for d, histogram in enumerate(timing.measured):
-        if histogram is not None:
-            times, counts = histogram
-            errors[d] = max(np.diff(times).max(initial=0) - times[counts > 0][0], 0)
-    return list(errors * experiment.seconds_per_unit)

@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from streamest.filter.bank.program import DetectorModes, Program
-from streamest.filter.dynamics import Floats, product
+from streamest.filter.dynamics import Floats
 from streamest.filter.large.maps import LOST, Maps
 from streamest.jit import kernel, routine
+from streamest.model.jets import matmul
 
 Indices = NDArray[np.int64]
 Sparse = tuple[Indices, NDArray[np.uint32], Floats]
@@ -45,7 +46,7 @@ class Ladder:
         for link in links:
             action = link.action
             if link.resets:
-                action = product(link.refuge[None, :, :, None], link.after[None, :, None, :])
+                action = matmul(link.refuge[None, :, :, None], link.after[None, :, None, :])
             jets.append(
                 sparse.eye(depth * n, n) if action is None else sparse.csr_array(action.reshape(-1, n))
             )
@@ -89,7 +90,7 @@ def _fill(rungs: Floats, scales: Floats, step: Floats, inside: NDArray[np.intp])
         power[0, inside, inside] += 1
     for level, rung in enumerate(rungs):
         if level:
-            [power] = product(rungs[None, level - 1], rungs[None, level - 1])
+            [power] = matmul(rungs[None, level - 1], rungs[None, level - 1])
         size = np.abs(power[0]).max()
         rung[:] = np.where(np.abs(power) < _EXTINCT * size, 0, power / size)
         scales[level] = math.log(size) + (2 * scales[level - 1] if level else 0)

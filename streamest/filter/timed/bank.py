@@ -51,16 +51,14 @@ class _Family:
     rows: list[int]
     differences: Differences
     first: int
-    thin: bool
 
     @property
     def groups(self) -> range:
         return range(self.first, self.first - (-len(self.differences.points) // (WIDTH - 1)))
 
-    @property
-    def along(self) -> range:
+    def along(self, thin: bool) -> range:
         """The groups with the steps along the axes; if `thin`, only with those to the first side."""
-        steps = len(self.differences.axes) if self.thin else self.differences.steps.size
+        steps = len(self.differences.axes) if thin else self.differences.steps.size
         return range(self.first, self.first - (-steps // (WIDTH - 1)))
 
 
@@ -179,7 +177,7 @@ class TimedBank(Bank):
         for rows in kin:
             order = 2 + (self._care == "full") if len(rows) > 1 else int(self._care == "full")
             differences = Differences.at(experiment, self._detectors, theta[rows[0]], self.derivatives, order)
-            families.append(_Family(rows, differences, len(members), self._care == "thin"))
+            families.append(_Family(rows, differences, len(members)))
             centre = len(points)
             points += [differences.centre, *differences.points]
             others = range(centre + 1, len(points))
@@ -225,9 +223,9 @@ class TimedBank(Bank):
             cursor.walks if cursor.walks and cursor.period == period else (g.start() for g in groups)
         )
         thin = self._care == "thin" and bool(families)
-        running = [k for family in families for k in family.along] if thin else range(len(groups))
+        running = [k for family in families for k in family.along(thin)] if thin else range(len(groups))
         ledgers = {
-            k: np.ones((len(events), WIDTH)) for k in (families[0].along if traced and families else ())
+            k: np.ones((len(events), WIDTH)) for k in (families[0].along(thin) if traced and families else ())
         }
         jobs = [partial(groups[k].advance, walks[k], events, ledgers.get(k)) for k in running]
         crowded = -int(walks[0].fields["crowded"]) if walks else 0
@@ -249,7 +247,7 @@ class TimedBank(Bank):
                 hessian = differences.hessian(excess) * len(events) / (len(piece) - 1)
             elif differences.mixed and not thin:
                 hessian = differences.hessian(_excess(family, [sums[k] for k in family.groups]))
-            slope = differences.slope(_excess(family, [sums[k] for k in family.along]), thin)
+            slope = differences.slope(_excess(family, [sums[k] for k in family.along(thin)]), thin)
             if thin:
                 slope = slope - differences.steps[0] * hessian.diagonal() / 2
             offsets = (self.theta[family.rows] - differences.centre)[:, self.derivatives]

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from streamest.filter.dynamics import Floats
 from streamest.filter.timed.error_table import EXACT, Accuracy
-from streamest.filter.timed.memory import LOG2_E
-from streamest.filter.timed.run import NUDGE
+from streamest.filter.timed.kernels.memory import LOG2_E
+from streamest.filter.timed.kernels.run import NUDGE
 from streamest.propagation.exponential import exponential
 from streamest.propagation.timing import FWHM, Timing
 

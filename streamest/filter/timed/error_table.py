@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamest.filter.dynamics import Floats
-from streamest.filter.timed.panels import NODES, interpolate
+from streamest.filter.timed.kernels.panels import NODES, interpolate
 from streamest.propagation.jitter import error_law, mixture_of, sigma_of
 from streamest.propagation.timing import Timing
 

@@ -11,13 +11,13 @@ from numpy.typing import NDArray
 from streamest.filter.dynamics import Floats
 from streamest.filter.events import Events
 from streamest.filter.simd import WIDTH
-from streamest.filter.timed import memory
 from streamest.filter.timed.cycle import Cycle, cycle_of, norms_of
 from streamest.filter.timed.error_table import Accuracy, ErrorTable, error_table
-from streamest.filter.timed.flow import STAGES
-from streamest.filter.timed.maps import LADDER, POWERS
-from streamest.filter.timed.run import run
-from streamest.filter.timed.slow import SLOW_POWERS
+from streamest.filter.timed.kernels import memory
+from streamest.filter.timed.kernels.flow import STAGES
+from streamest.filter.timed.kernels.maps import LADDER, POWERS
+from streamest.filter.timed.kernels.run import run
+from streamest.filter.timed.kernels.slow import SLOW_POWERS
 from streamest.filter.timed.subspace import slow_subspace
 from streamest.propagation.timing import Timing
 

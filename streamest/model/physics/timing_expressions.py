@@ -14,8 +14,9 @@ from streamest.model.file.values import ONE, ZERO
 from streamest.model.jets import Jet
 from streamest.model.ranges import Points, Ranges
 from streamest.model.wording import label
+from streamest.propagation.dual import Array
 from streamest.propagation.jitter import Histogram
-from streamest.propagation.timing import FWHM, Array, envelope_levels
+from streamest.propagation.timing import FWHM, envelope_levels
 
 _AREAS = {"square": 1.0, "gaussian": math.sqrt(2 * math.pi) / FWHM}
 _CHANCES = ("tail_fraction", "afterpulse_chance")

@@ -17,9 +17,10 @@ from streamest.jit import kernel
 from streamest.model import Experiment
 from streamest.model.physics.steady import steady_state
 from streamest.propagation.cells import cut_period
+from streamest.propagation.dual import Array
 from streamest.propagation.period_tree import PeriodTree, build_tree, spans_around
 from streamest.propagation.process import RESOLUTION
-from streamest.propagation.timing import Array, Timing
+from streamest.propagation.timing import Timing
 from streamest.simulation.random import RandomStream, stream_of, uniform
 
 Tags = NDArray[np.int64]

@@ -12,8 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamest.jit import kernel
+from streamest.propagation.dual import Array
 from streamest.propagation.jitter import bins_of
-from streamest.propagation.timing import FWHM, Array, Timing
+from streamest.propagation.timing import FWHM, Timing
 from streamest.simulation.random import RandomStream, stream_of, uniform
 
 Tags = NDArray[np.int64]

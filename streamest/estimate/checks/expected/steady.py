@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from streamest.estimate.checks.effects import Effects
+from streamest.estimate.checks.expected.effects import Effects
 from streamest.filter.bank.program import DetectorModes
 from streamest.filter.dynamics import Floats
 

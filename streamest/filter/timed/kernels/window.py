@@ -11,10 +11,10 @@ That is the same for every click of a detector. Only a cell that an edge or a ma
 import numpy as np
 
 from streamest.filter.simd import load, splat, store
-from streamest.filter.timed.algebra import multiply, product
-from streamest.filter.timed.flow import integrate, timing_error
-from streamest.filter.timed.maps import combine, generator_of, series
-from streamest.filter.timed.memory import (
+from streamest.filter.timed.kernels.algebra import multiply, product
+from streamest.filter.timed.kernels.flow import integrate, timing_error
+from streamest.filter.timed.kernels.maps import combine, generator_of, series
+from streamest.filter.timed.kernels.memory import (
     ROW,
     TERMS,
     Record,

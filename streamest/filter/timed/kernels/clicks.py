@@ -3,10 +3,10 @@
 import numpy as np
 
 from streamest.filter.simd import between, choose, exp2, larger, leading, load, magnitude, splat, store
-from streamest.filter.timed.algebra import normalise, trace_of
-from streamest.filter.timed.flow import afterpulse_factors, entries_at, sparse_product
-from streamest.filter.timed.maps import clear, mode_of, place, set_unit
-from streamest.filter.timed.memory import (
+from streamest.filter.timed.kernels.algebra import normalise, trace_of
+from streamest.filter.timed.kernels.flow import afterpulse_factors, entries_at, sparse_product
+from streamest.filter.timed.kernels.maps import clear, mode_of, place, set_unit
+from streamest.filter.timed.kernels.memory import (
     EXPONENT,
     FORBIDDEN,
     MARK_BYTES,
@@ -27,8 +27,15 @@ from streamest.filter.timed.memory import (
     walk_at,
     watch_at,
 )
-from streamest.filter.timed.panels import apply_panel, find_panel, fit_panel, is_due, node_of, set_sample
-from streamest.filter.timed.travel import travel
+from streamest.filter.timed.kernels.panels import (
+    apply_panel,
+    find_panel,
+    fit_panel,
+    is_due,
+    node_of,
+    set_sample,
+)
+from streamest.filter.timed.kernels.travel import travel
 from streamest.jit import routine
 
 # A candidate that gives a click a lower density than this forbids it.

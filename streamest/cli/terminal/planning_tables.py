@@ -7,7 +7,7 @@ from pathlib import Path
 from rich.table import Table
 from rich.text import Text
 
-from streamest.cli.render import plain, render_facts, render_warnings, show
+from streamest.cli.terminal.render import plain, render_facts, render_warnings, show
 from streamest.model import Experiment, Unit
 from streamest.planning.studies import Study
 from streamest.planning.sweeps import Sweep

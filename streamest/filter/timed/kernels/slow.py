@@ -8,11 +8,11 @@ jitter, dead time and all, is another such matrix, tabulated by its phase.
 import numpy as np
 
 from streamest.filter.simd import between, decay, larger, load, magnitude, splat, store
-from streamest.filter.timed.agenda import drain, push, since_waking
-from streamest.filter.timed.algebra import multiply, normalise
-from streamest.filter.timed.clicks import LEAST_DENSITY, note
-from streamest.filter.timed.maps import clear, place
-from streamest.filter.timed.memory import (
+from streamest.filter.timed.kernels.agenda import drain, push, since_waking
+from streamest.filter.timed.kernels.algebra import multiply, normalise
+from streamest.filter.timed.kernels.clicks import LEAST_DENSITY, note
+from streamest.filter.timed.kernels.maps import clear, place
+from streamest.filter.timed.kernels.memory import (
     EXPONENT,
     ROW,
     TERMS,
@@ -26,8 +26,15 @@ from streamest.filter.timed.memory import (
     walk_at,
     watch_at,
 )
-from streamest.filter.timed.panels import apply_panel, find_panel, fit_panel, is_due, node_of, set_sample
-from streamest.filter.timed.travel import travel
+from streamest.filter.timed.kernels.panels import (
+    apply_panel,
+    find_panel,
+    fit_panel,
+    is_due,
+    node_of,
+    set_sample,
+)
+from streamest.filter.timed.kernels.travel import travel
 from streamest.jit import routine
 
 # Powers are kept for each hexadecimal digit of a count of periods.

@@ -6,9 +6,9 @@ map to the powers of two.
 """
 
 from streamest.filter.simd import load, splat, store
-from streamest.filter.timed.algebra import compose, multiply, product, set_identity, trace_of
-from streamest.filter.timed.flow import integrate
-from streamest.filter.timed.memory import (
+from streamest.filter.timed.kernels.algebra import compose, multiply, product, set_identity, trace_of
+from streamest.filter.timed.kernels.flow import integrate
+from streamest.filter.timed.kernels.memory import (
     EXPONENT,
     NEVER,
     ROW,

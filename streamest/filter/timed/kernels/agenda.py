@@ -8,10 +8,10 @@ ends when every detector has faded in the same way. Marks are kept sorted, the n
 import numpy as np
 
 from streamest.filter.simd import exp2, larger, load, splat, store
-from streamest.filter.timed.algebra import normalise, trace_of
-from streamest.filter.timed.clicks import fire, note, open_click, settle, smear
-from streamest.filter.timed.flow import afterpulse_hazard
-from streamest.filter.timed.memory import (
+from streamest.filter.timed.kernels.algebra import normalise, trace_of
+from streamest.filter.timed.kernels.clicks import fire, note, open_click, settle, smear
+from streamest.filter.timed.kernels.flow import afterpulse_hazard
+from streamest.filter.timed.kernels.memory import (
     CLOSE,
     EXPONENT,
     FADE,
@@ -42,7 +42,7 @@ from streamest.filter.timed.memory import (
     precedes,
     watch_at,
 )
-from streamest.filter.timed.travel import travel
+from streamest.filter.timed.kernels.travel import travel
 from streamest.jit import routine
 
 FOREVER = 2**62

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from streamest.filter.simd import between, decay, exp2, larger, load, magnitude, splat, store
-from streamest.filter.timed.algebra import flushed, polynomial
-from streamest.filter.timed.flow import afterpulse_factors
-from streamest.filter.timed.memory import (
+from streamest.filter.timed.kernels.algebra import flushed, polynomial
+from streamest.filter.timed.kernels.flow import afterpulse_factors
+from streamest.filter.timed.kernels.memory import (
     CELLS,
     LOG2_E,
     MOST_PANELS,

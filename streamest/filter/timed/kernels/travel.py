@@ -3,9 +3,9 @@
 import numpy as np
 
 from streamest.filter.simd import between, load, magnitude, splat, store
-from streamest.filter.timed.algebra import flushed, multiply, normalise
-from streamest.filter.timed.flow import integrate
-from streamest.filter.timed.maps import (
+from streamest.filter.timed.kernels.algebra import flushed, multiply, normalise
+from streamest.filter.timed.kernels.flow import integrate
+from streamest.filter.timed.kernels.maps import (
     crossing_of,
     generator_of,
     mode_of,
@@ -14,8 +14,8 @@ from streamest.filter.timed.maps import (
     rung,
     squared,
 )
-from streamest.filter.timed.memory import EXPONENT, ROW, Record, copy_rows, precedes, segment_at
-from streamest.filter.timed.window import cross_window
+from streamest.filter.timed.kernels.memory import EXPONENT, ROW, Record, copy_rows, precedes, segment_at
+from streamest.filter.timed.kernels.window import cross_window
 from streamest.jit import routine
 
 

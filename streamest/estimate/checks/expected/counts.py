@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from streamest.estimate.checks.effects import Effects, blurred, folded
+from streamest.estimate.checks.expected.effects import Effects, blurred, folded
+from streamest.estimate.checks.expected.periodic import CELLS, PulsedSource
+from streamest.estimate.checks.expected.steady import SteadySource
 from streamest.estimate.checks.histograms import WAIT_BITS, Histograms
-from streamest.estimate.checks.periodic import CELLS, PulsedSource
-from streamest.estimate.checks.steady import SteadySource
 from streamest.filter.bank.program import DetectorModes
 from streamest.filter.dynamics import Floats
 

@@ -15,8 +15,8 @@ import math
 import numpy as np
 
 from streamest.filter.simd import decay, larger, load, splat, store
-from streamest.filter.timed.algebra import polynomial
-from streamest.filter.timed.memory import (
+from streamest.filter.timed.kernels.algebra import polynomial
+from streamest.filter.timed.kernels.memory import (
     FADE,
     LOG2_E,
     MUTE,

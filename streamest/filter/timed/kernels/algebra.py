@@ -17,7 +17,7 @@ from streamest.filter.simd import (
     splat,
     store,
 )
-from streamest.filter.timed.memory import TERMS, Lanes, Record
+from streamest.filter.timed.kernels.memory import TERMS, Lanes, Record
 from streamest.jit import routine
 
 # Products of numbers above this are never subnormal, which would be slow.

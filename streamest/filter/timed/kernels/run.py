@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from streamest.filter.dynamics import Floats
 from streamest.filter.events import BEGIN, FIRST, KIND, RESTART, SILENCE
 from streamest.filter.simd import leading, load, splat, store
-from streamest.filter.timed.agenda import copy_walk, drain, finish, push, schedule_ramp
-from streamest.filter.timed.maps import clear, period_map, place, steady_state
-from streamest.filter.timed.memory import (
+from streamest.filter.timed.kernels.agenda import copy_walk, drain, finish, push, schedule_ramp
+from streamest.filter.timed.kernels.maps import clear, period_map, place, steady_state
+from streamest.filter.timed.kernels.memory import (
     EXPONENT,
     FORBIDDEN,
     NEVER,
@@ -29,8 +29,8 @@ from streamest.filter.timed.memory import (
     walk_at,
     watch_at,
 )
-from streamest.filter.timed.slow import expand, take_lone
-from streamest.filter.timed.travel import travel
+from streamest.filter.timed.kernels.slow import expand, take_lone
+from streamest.filter.timed.kernels.travel import travel
 from streamest.jit import kernel, routine
 
 # Edges of the drive lie this share of a period early, so that a click with the same tag comes after them.
