@@ -13,7 +13,7 @@ from types import ModuleType
 from typing import NamedTuple
 
 from streamest.clicks.batch import Batch
-from streamest.console import spell_out_missing_characters
+from streamest.console import repeat_lost_interrupts, spell_out_missing_characters
 from streamest.errors import InputError, RunFailed
 from streamest.wire.publisher import Publisher
 
@@ -99,6 +99,7 @@ def run(parser: argparse.ArgumentParser, acquire: Callable[[argparse.Namespace],
     It raises RunFailed if the device stops unasked. What it gave before is still delivered.
     """
     spell_out_missing_characters()
+    repeat_lost_interrupts()
     options = parser.parse_args()
     logging.basicConfig(format="%(asctime)s %(message)s", datefmt="%Y-%m-%d %H:%M:%S")
     log.setLevel(logging.INFO)

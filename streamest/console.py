@@ -1,8 +1,10 @@
-"""Printing where the output's encoding lacks a character, as Windows' has no ξ when it is redirected."""
+"""What every program needs of its console: Ctrl-C, and a ξ where the encoding has none, as on Windows."""
 
 import codecs
 import io
+import signal
 import sys
+import threading
 import unicodedata
 
 _HANDLER = "streamest.spell_out"
@@ -41,3 +43,16 @@ def _in_ascii(character: str) -> str:
     if words[:1] == ["GREEK"]:
         return words[-1].capitalize() if "CAPITAL" in words else words[-1].lower()
     return character.encode("ascii", "backslashreplace").decode()
+
+
+def repeat_lost_interrupts() -> None:
+    """Python only prints a Ctrl-C that lands in a finaliser, and runs on. Raise that one again."""
+    report = sys.unraisablehook
+
+    def hook(lost: "sys.UnraisableHookArgs") -> None:
+        if lost.exc_type is KeyboardInterrupt:
+            threading.Timer(0.05, signal.raise_signal, [signal.SIGINT]).start()
+        else:
+            report(lost)
+
+    sys.unraisablehook = hook

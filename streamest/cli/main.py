@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from streamest.cli import describe, estimation, inspection, live, planning, questions
-from streamest.console import print_as_utf8, spell_out_missing_characters
+from streamest.console import print_as_utf8, repeat_lost_interrupts, spell_out_missing_characters
 from streamest.errors import InputError, RunFailed
 
 app = typer.Typer(
@@ -59,6 +59,7 @@ def main() -> None:
     """Run a command; bad input ends it with status 2 and one message."""
     _spare_imports_from_collection()
     spell_out_missing_characters()
+    repeat_lost_interrupts()
     handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter("streamest: %(message)s"))
     logger = logging.getLogger("streamest")

@@ -16,6 +16,7 @@ from streamest.reference import cramer_rao_at
 _FEWEST, _MOST = 2**10, 2**18
 _LONG_RECORD = 2**13
 _BRIEF_SECONDS, _LONG_SECONDS = 0.05, 0.5
+_COMPILED: set[str] = set()
 
 
 class Feeder:
@@ -54,6 +55,12 @@ class Feeder:
 
 def compile_kernels(experiment: Experiment, threads: int | None) -> None:
     """Do all the daemon's kinds of work on made-up clicks, so that the first real ones need not wait."""
+    if experiment.digest not in _COMPILED:
+        _compile(experiment, threads)
+        _COMPILED.add(experiment.digest)
+
+
+def _compile(experiment: Experiment, threads: int | None) -> None:
     if experiment.timed:
         with contextlib.suppress(InputError):  # The made-up period may not suit the pulses.
             _compile_timed_kernels(experiment, threads)

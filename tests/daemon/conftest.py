@@ -25,10 +25,11 @@ ANY_PORTS = {"bind": "tcp://127.0.0.1:*", "http": "127.0.0.1:0"}
 
 
 def wait_until(condition):
-    deadline = time.monotonic() + PATIENCE
+    began = time.monotonic()
     while not (result := condition()):
-        assert time.monotonic() < deadline, "waited in vain"
-        time.sleep(0.01)
+        waited = time.monotonic() - began
+        assert waited < PATIENCE, "waited in vain"
+        time.sleep(min(0.01 + waited / 10, 0.1))
     return result
 
 

@@ -77,3 +77,27 @@ def test_the_senders_in_the_manual_work(bench, heading):
     bench.wait(lambda: bench.until == 2**61 + 9)
     bench.finish()
     assert bench.stretches == [[(3, 1), (2**60 + 1, 2)], [(2**61, 1)]]
+
+
+def test_an_interrupt_that_lands_in_a_finaliser_still_stops_the_driver(bench):
+    code = f"""
+import signal, sys, time
+from streamest.drivers import _program
+
+class Unlucky:
+    def __del__(self):
+        signal.raise_signal(signal.SIGTERM)
+        time.sleep(1)
+
+def acquire(options):
+    Unlucky()
+    for _ in range(3000):
+        time.sleep(0.01)
+    sys.exit("never stopped")
+    yield
+
+sys.argv[1:] = ["--to", {bench.url!r}]
+_program.run(_program.parser("unlucky", "A driver."), acquire)
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert done.returncode == 0 and "Traceback" not in done.stderr, done.stderr
