@@ -92,6 +92,29 @@ def cavities(bench: Bench) -> Iterator[Row]:
     yield from ((label, ours, "clicks/s"), (label, ours / theirs, "× as fast as the release"))
 
 
+def growth(bench: Bench) -> Iterator[Row]:
+    """Ten times the clicks; and a qubit on ten detectors with one of their efficiencies free, then all."""
+
+    def detectors(free: int) -> str:
+        text = 'time_unit = "ns"\n[model]\ndims = [2]\nhamiltonian = "sx"\n'
+        text += 'jumps.emission = { operator = "sm", rate = 1 }\n[parameters]\n'
+        text += "".join(f"eta_{d} = {'{ range = [0.01, 0.09] }' if d < free else 0.05}\n" for d in range(10))
+        return text + "".join(f'[[detectors]]\nchannel = {d}\nsees.emission = "eta_{d}"\n' for d in range(10))
+
+    longer = [(template("beam-splitter"), clicks) for clicks in (2_000_000, 20_000_000)]
+    wider = [(detectors(free), 1_000_000) for free in (1, 10)]
+    for command, what, cases in (
+        ("fit", "clicks", longer),
+        ("replay", "clicks", longer),
+        ("fit", "parameters", wider),
+    ):
+        one, ten = (
+            bench.ours.best(command, *bench.simulated("growth", *case), *ONE, repeats=1) for case in cases
+        )
+        yield f"{command} of ten times the {what}: time", ten.cpu / one.cpu, "×"
+        yield f"{command} of ten times the {what}: memory", ten.megabytes / one.megabytes, "×"
+
+
 def first_command(bench: Bench) -> Iterator[Row]:
     """`fit` with no kernel compiled yet, less the same again."""
     files, waits = bench.simulated("beam-splitter", template("beam-splitter"), 10**4), []
@@ -104,7 +127,7 @@ def first_command(bench: Bench) -> Iterator[Row]:
 
 
 ROWS: Rows = {f"1e{power}": partial(beam_splitter, power) for power in (6, 5, 4)}
-ROWS |= {"recordings": recordings, "cavities": cavities, "first": first_command}
+ROWS |= {"recordings": recordings, "cavities": cavities, "growth": growth, "first": first_command}
 
 if __name__ == "__main__":
     main(ROWS)

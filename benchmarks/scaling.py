@@ -7,10 +7,9 @@ import subprocess
 import sys
 import tempfile
 import tracemalloc
-from functools import partial
 
 from benchmarks.workloads import Row, oscillator, pieces, qubit, seconds, show
-from streamest import bench, fit, parse_experiment, replay, scan, simulate
+from streamest import bench, replay, scan, simulate
 
 AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma"}
 _SCAN = "from benchmarks.scaling import scan_rate; print(scan_rate(64))"
@@ -20,27 +19,6 @@ def scan_rate(points: int) -> float:
     experiment = qubit()
     record = pieces(simulate(experiment, clicks=64_000_000 // points, seed=0))
     return 64_000_000 // points / seconds(lambda: scan(experiment, record, points=points, threads=1))
-
-
-def ten_times_the_parameters() -> list[Row]:
-    """A qubit on ten detectors, with one of their efficiencies free, and with all."""
-    costs = []
-    for free in (1, 10):
-        text = 'time_unit = "ns"\n[model]\ndims = [2]\nhamiltonian = "sx"\n'
-        text += 'jumps.emission = { operator = "sm", rate = 1 }\n[parameters]\n'
-        text += "".join(f"eta_{d} = {'{ range = [0.01, 0.09] }' if d < free else 0.05}\n" for d in range(10))
-        text += "".join(f'[[detectors]]\nchannel = {d}\nsees.emission = "eta_{d}"\n' for d in range(10))
-        experiment = parse_experiment(text)
-        work = partial(fit, experiment, [simulate(experiment, clicks=1_000_000, seed=0)], threads=1)
-        time = seconds(work, 2)
-        tracemalloc.start()
-        work()
-        costs.append((time, tracemalloc.get_traced_memory()[1]))
-        tracemalloc.stop()
-    return [
-        (f"fit of ten times the parameters: {name}", many / one, "×")
-        for name, one, many in zip(("time", "peak memory"), *costs, strict=True)
-    ]
 
 
 def run() -> list[Row]:
@@ -58,7 +36,6 @@ def run() -> list[Row]:
     rows = [
         ("replay of ten times the clicks: time", times[1] / times[0], "×"),
         ("replay of ten times the clicks: peak memory", memory[1] / memory[0], "×"),
-        *ten_times_the_parameters(),
     ]
     rates = {points: scan_rate(points) for points in (16, 64, 256, 1024)}
     rows += [(f"scan of {points} candidates", rate, "clicks/s") for points, rate in rates.items()]
