@@ -101,16 +101,12 @@ def growth(bench: Bench) -> Iterator[Row]:
         text += "".join(f"eta_{d} = {'{ range = [0.01, 0.09] }' if d < free else 0.05}\n" for d in range(10))
         return text + "".join(f'[[detectors]]\nchannel = {d}\nsees.emission = "eta_{d}"\n' for d in range(10))
 
-    longer = [(template("beam-splitter"), clicks) for clicks in (2_000_000, 20_000_000)]
-    wider = [(detectors(free), 1_000_000) for free in (1, 10)]
-    for command, what, cases in (
-        ("fit", "clicks", longer),
-        ("replay", "clicks", longer),
-        ("fit", "parameters", wider),
-    ):
-        one, ten = (
-            bench.ours.best(command, *bench.simulated("growth", *case), *ONE, repeats=1) for case in cases
-        )
+    cases = {
+        "clicks": [bench.simulated("long", template("beam-splitter"), n * 10**6) for n in (2, 20)],
+        "parameters": [bench.simulated(f"free-{free}", detectors(free), 10**6) for free in (1, 10)],
+    }
+    for command, what in (("fit", "clicks"), ("replay", "clicks"), ("fit", "parameters")):
+        one, ten = (bench.ours.best(command, *files, *ONE, repeats=1) for files in cases[what])
         yield f"{command} of ten times the {what}: time", ten.cpu / one.cpu, "×"
         yield f"{command} of ten times the {what}: memory", ten.megabytes / one.megabytes, "×"
 
