@@ -1,5 +1,7 @@
 """`scan` against the baseline, on 64 candidates and one thread."""
 
+import time
+
 import numba
 import numpy as np
 
@@ -23,9 +25,11 @@ def run() -> list[Row]:
         rows += _compare(f"{name}, half efficiency", paper_system(name, 0.5), 400_000)
     experiment = qubit()
     record = pieces(simulate(experiment, clicks=4_000_000, seed=0))
-    one, two = (seconds(lambda n=n: scan(experiment, record, threads=n)) for n in (1, 2))
+    one, two = (
+        seconds(lambda n=n: scan(experiment, record, threads=n), 3, time.perf_counter) for n in (1, 2)
+    )
     rows.append(("scan, qubit: two threads", one / two, "× one"))
-    peak = 2 * 8 * 12 * 10**7 / seconds(lambda: _multiply_adds(np.ones(8 * 12), 10**7))
+    peak = 2 * 8 * 7 * 10**8 / seconds(lambda: _multiply_adds(np.ones(8 * 7), 10**8))
     rows.append(("scan, qubit: share of the core's peak", 100 * FLOPS * CANDIDATES * 4e6 / one / peak, "%"))
     return rows
 
@@ -60,14 +64,12 @@ def _compare(label: str, experiment: Experiment, clicks: int, scipy: bool = Fals
 
 @numba.njit
 def _multiply_adds(room, count):
-    """Twelve independent chains of fused multiply-adds on eight lanes: the most that a core can do."""
+    """Seven independent chains of fused multiply-adds on eight lanes: the most that AVX2's registers hold."""
     x, m, p = address(room), splat(room[0] / 2), splat(room[1])
-    a, b, c, d, e, f = load(x, 0), load(x, 1), load(x, 2), load(x, 3), load(x, 4), load(x, 5)
-    g, h, i, j, k, n = load(x, 6), load(x, 7), load(x, 8), load(x, 9), load(x, 10), load(x, 11)
+    a, b, c, d, e, f, g = load(x, 0), load(x, 1), load(x, 2), load(x, 3), load(x, 4), load(x, 5), load(x, 6)
     for _ in range(count):
-        a, b, c, d, e, f = a * m + p, b * m + p, c * m + p, d * m + p, e * m + p, f * m + p
-        g, h, i, j, k, n = g * m + p, h * m + p, i * m + p, j * m + p, k * m + p, n * m + p
-    store(x, 0, a + b + c + d + e + f + g + h + i + j + k + n)
+        a, b, c, d, e, f, g = a * m + p, b * m + p, c * m + p, d * m + p, e * m + p, f * m + p, g * m + p
+    store(x, 0, a + b + c + d + e + f + g)
 
 
 if __name__ == "__main__":
