@@ -55,7 +55,7 @@ class Source:
         return (np.array(found) + random.random(len(found))) * self.step
 
 
-@numba.njit
+@numba.njit(fastmath=True)
 def _jump_steps(steps, jumps, count, seed):
     np.random.seed(seed)
     size = steps.shape[1]

@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 from pathlib import Path
@@ -14,6 +15,11 @@ settings.load_profile("seeded")
 def pytest_xdist_auto_num_workers():
     """One more than the cores, since many tests wait for a daemon or a browser."""
     return (os.cpu_count() or 1) + 1
+
+
+def pytest_collection_finish():
+    """The libraries that are loaded by now need no searching for garbage."""
+    gc.freeze()
 
 
 def pytest_itemcollected(item):

@@ -1,6 +1,6 @@
 """The real command in a process of its own, forked from one that has imported the libraries already.
 
-That saves a second for each command. The manual's examples start every command afresh.
+That saves a second for each command. The README's examples, among others, start afresh.
 """
 
 import multiprocessing

@@ -3,10 +3,12 @@
 import os
 import re
 import runpy
+import shlex
 import subprocess
 import sys
 from pathlib import Path
 
+import forked
 import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -26,9 +28,17 @@ def examples(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
-def test_examples_run(page, tmp_path):
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     for language, code in examples(page):
+        plain = [re.fullmatch(r"streamest ([-\w .,:=\"]+?)(?: > (\S+))?", line) for line in code.splitlines()]
+        if all(plain) and page != PAGES[0]:
+            for line in plain:
+                done = forked.run(shlex.split(line[1]))
+                assert done.returncode == 0, f"{line[0]}\n{done.stderr}"
+                Path(line[2] or os.devnull).write_text(done.stdout, "utf-8")
+            continue
         command = (
             ["bash", "-euo", "pipefail", "-c", code] if language == "sh" else [sys.executable, "-c", code]
         )

@@ -118,12 +118,13 @@ def _strongest(
     weights = np.sin(np.pi / reach * lags) ** 2
     size = 1 << math.ceil(math.log2(2 * reach / width))
     power = np.abs(np.fft.rfft(np.bincount((lags / width).astype(np.intp), weights), size)[:-1]) ** 2
-    medians = np.median(power.reshape(-1, 128), axis=1) / math.log(2)
-    noise = np.repeat(np.maximum(medians, weights @ weights + 1e-9), 128)
     step = 1 / (size * width)
     low, high = band or (_FEWEST_CYCLES / reach, 0.25 / width)
     lowest = max(int(low / step), 1)
-    inside = np.arange(lowest, min(int(high / step) + 2, len(power) - 1))
+    inside, least = np.arange(lowest, min(int(high / step) + 2, len(power) - 1)), weights @ weights + 1e-9
+    if not len(inside := inside[power[inside] > _SIGNIFICANT * least]):
+        return None
+    noise = np.repeat(np.maximum(np.median(power.reshape(-1, 128), axis=1) / math.log(2), least), 128)
     tops = inside[(power[inside] >= np.maximum(power[inside - 1], power[inside + 1]))]
     tops = tops[power[tops] > _SIGNIFICANT * noise[tops]]
 

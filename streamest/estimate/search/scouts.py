@@ -137,7 +137,10 @@ class Scouts:
         return np.asarray((moved.reshape(count, size, -1) - residuals[:, None]) / steps)
 
     def _residuals(self, theta: Floats) -> Floats:
-        deviances = _deviances(self._histogram.counts, self._histogram.expected(theta))
+        deviances = self._histogram.expected(theta)
+        # In pieces that stay in the processor's cache.
+        for piece in np.array_split(deviances, min(len(theta), 1 + (deviances.size >> 14))):
+            piece[:] = _deviances(self._histogram.counts, piece)
         if not len(self._prior_shift):
             return deviances
         return np.hstack(

@@ -165,7 +165,10 @@ def build_tables(
         asleep = [d for d in range(maps.clicks.shape[2]) if blind >> d & 1]
         generators.append(maps.silent + maps.clicks[:, :, asleep].sum(axis=2))
     subspaces = [np.flatnonzero(machine.supports.closures[closure]) for closure, _ in known[0]]
-    spectral = [eigenbasis(g, inside, maps.trace) for g, inside in zip(generators, subspaces, strict=True)]
+    # Before any record nothing moves, for all candidates alike.
+    still, _ = eigenbasis(generators[0][:1], subspaces[0], maps.trace)
+    spectral = [(still[np.zeros(len(theta), np.intp)], np.ones(len(theta), bool))]
+    spectral += [eigenbasis(g, s, maps.trace) for g, s in zip(generators[1:], subspaces[1:], strict=True)]
     accurate = np.all([good for _, good in spectral], axis=0)
     tables = []
     if len(members := np.flatnonzero(accurate)):
