@@ -172,6 +172,8 @@ def test_a_cluster_gives_the_same_result_though_a_worker_is_killed(tmp_path):
         streamest.write_clicks(path, clicks(400, [0.1, 0.2], k)[0])
     where = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": "127.0.0.1:0"}
     with (
+        # A peer that asks the dead worker for data would otherwise wait for half a minute.
+        pytest.importorskip("dask").config.set({"distributed.comm.timeouts.connect": "8s"}),
         distributed.LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **where) as cluster,
         distributed.Client(cluster, set_as_default=False) as client,
     ):
