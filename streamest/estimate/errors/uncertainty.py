@@ -144,14 +144,17 @@ def surroundings(likelihood: Likelihood, peak: Expansion, between: bool = False)
     known = _SURROUNDINGS.get(peak)
     if known is not None and known[0]() is likelihood and len(known[1].steps) >= len(steps):
         return known[1]
-    wanted = peak.theta + 3 * np.array([steps, -steps]) @ assess(problem, peak).axes
-    points = problem.clip(wanted)
-    falls = peak.value - likelihood.values(points.reshape(-1, size)).reshape(2, -1)
-    found = Surroundings(
-        3 * steps, points, (points == wanted).all(axis=2), falls, peak.value - peak.at(points)
-    )
+    found = _probed(likelihood, peak, assess(problem, peak).axes, steps)
     _SURROUNDINGS[peak] = ref(likelihood), found
     return found
+
+
+def _probed(likelihood: Likelihood, peak: Expansion, axes: Floats, steps: Floats) -> Surroundings:
+    wanted = peak.theta + 3 * np.array([steps, -steps]) @ axes
+    points = likelihood.problem.clip(wanted)
+    falls = peak.value - likelihood.values(points.reshape(-1, len(peak.theta))).reshape(2, -1)
+    inside = (points == wanted).all(axis=2)
+    return Surroundings(3 * steps, points, inside, falls, peak.value - peak.at(points))
 
 
 def is_gaussian(exact: Likelihood, peak: Expansion, spread: Spread) -> bool:
@@ -162,17 +165,11 @@ def is_gaussian(exact: Likelihood, peak: Expansion, spread: Spread) -> bool:
     problem, axes = exact.problem, spread.axes
     if problem.is_dear(len(exact.record)):
         # A step that changes no click by more than a few percent cannot double or halve the fall.
-        axes = axes[
-            (3 * np.abs(axes) > 0.03 * problem.fine_scale(peak.theta)).any(axis=1) | (peak.firmness < 0.1)
-        ]
-        wanted = (peak.theta + 3 * np.array([axes, -axes])).reshape(-1, len(peak.theta))
-        points = problem.clip(wanted)
-        falls = np.where((points == wanted).all(axis=1), peak.value - exact.values(points), np.nan).reshape(
-            2, -1
-        )
+        long = (3 * np.abs(axes) > 0.03 * problem.fine_scale(peak.theta)).any(axis=1)
+        around = _probed(exact, peak, axes, np.eye(len(axes))[long | (not peak.is_firm)])
     else:
         around = surroundings(exact, peak)
-        falls = np.where(around.inside, around.falls, np.nan)[:, : len(axes)]
+    falls = np.where(around.inside, around.falls, np.nan)[:, : len(axes)]
     return not ((falls < Z95**2 / 2).any() or (falls > 18).all(axis=0).any())
 
 

@@ -46,6 +46,11 @@ class Expansion:
         size = np.sqrt(np.abs(self.information.diagonal())) + 1e-150
         return float(np.linalg.eigvalsh(self.information / np.outer(size, size))[0])
 
+    @property
+    def is_firm(self) -> bool:
+        """Whether no combination of the parameters is nearly open."""
+        return self.firmness > 0.1
+
     def distance(self, theta: Floats) -> float:
         """To a point, in standard errors."""
         d = theta - self.theta

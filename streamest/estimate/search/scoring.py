@@ -59,7 +59,7 @@ class Ascent:
             self.gain = float(here.at(target)) - here.value
             if not self.gain > tolerance:
                 break
-            if trusting and self.foreseen and self.gain < 0.25 and self.here.firmness > 0.1:
+            if trusting and self.foreseen and self.gain < 0.25 and self.here.is_firm:
                 top = Expansion(warp.theta(target), here.value + self.gain, 0 * target, self.here.information)
                 self.here, self.gain, self.foreseen = top, 0.0, False
                 break

@@ -205,7 +205,7 @@ def _polished(whole: Likelihood, rough: Expansion) -> Expansion:
     """The exact maximum near a rough one. Where the last step hardly changes the Hessian, one will do."""
     problem, theta = whole.problem, rough.theta
     # Where no combination of parameters is nearly open, a slight error in their correlations does no harm.
-    lean = rough.firmness > 0.1 and problem.is_dear(len(whole.record))
+    lean = rough.is_firm and problem.is_dear(len(whole.record))
     [here] = whole.expand([theta], care="lean" if lean else "full")
     for _ in range(4):
         target, scale = ascend(problem, here, 0.3), problem.fine_scale(here.theta)

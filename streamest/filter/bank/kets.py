@@ -15,7 +15,7 @@ from streamest.filter.bank.layout import Layout
 from streamest.filter.dynamics import Floats
 from streamest.filter.events import Events
 from streamest.model import Experiment
-from streamest.model.jets import matmul
+from streamest.model.jets import dagger, matmul
 
 # A state counts as pure within this, which is about the rounding of the filter that mixed states take.
 _PURE = 1e-12
@@ -53,7 +53,7 @@ class Kets:
         jumps = operators.jumps[:, rows]
         shape = (*amplitudes.shape[:3], *jumps.shape[3:])
         clicks = matmul(amplitudes.astype(complex), jumps.reshape(*jumps.shape[:3], -1)).reshape(shape)
-        drift = -1j * operators.hamiltonian[:, rows] - matmul(_dagger(clicks), clicks).sum(axis=2) / 2
+        drift = -1j * operators.hamiltonian[:, rows] - matmul(dagger(clicks), clicks).sum(axis=2) / 2
 
         values, vectors = np.linalg.eig(drift[:, 0])
         order = np.argsort(-values.real, axis=1, kind="stable")
@@ -107,7 +107,7 @@ class Kets:
             lanes /= np.sqrt(squares)
             amplitudes = np.ascontiguousarray(layout.gather(lanes[:, :n], lanes[:, n:])).view(complex)
             kets = matmul(self._forward, amplitudes[..., None])
-            states = matmul(kets, _dagger(kets))
+            states = matmul(kets, dagger(kets))
             traces = np.trace(states, axis1=2, axis2=3).real
             states, traces[:, 1:] = states / traces[:, :1, None, None], traces[:, 1:] / traces[:, :1]
             states[:, 1:] -= states[:, :1] * traces[:, 1:, None, None]
@@ -119,14 +119,10 @@ class Kets:
         return (states.reshape(*sums.shape, -1) @ self._elements.conj().T).real, sums, right
 
 
-def _dagger(matrices: Complexes) -> Complexes:
-    return matrices.conj().swapaxes(-1, -2)
-
-
 def _kets_of(states: Complexes) -> tuple[Complexes, NDArray[np.bool_]]:
     """The leading ket of each state with its derivatives, as columns, and whether it is the whole state."""
     kets = states @ np.linalg.eigh(states[:, :1])[1][..., -1:]
-    rest = np.abs(states - matmul(kets, _dagger(kets))).max(axis=(2, 3))
+    rest = np.abs(states - matmul(kets, dagger(kets))).max(axis=(2, 3))
     sizes = np.abs(states).max(axis=(2, 3))
     sizes[:, 1:] *= 100
     return kets, np.asarray((rest <= _PURE * sizes + 1e-3 * _PURE).all(axis=1))

@@ -12,6 +12,7 @@ from streamest.model.jets import Jet
 from streamest.model.physics.steady import periodic_state
 from streamest.model.ranges import Ranges
 from streamest.propagation.exponential import exponential
+from streamest.propagation.jitter import Jitter
 from streamest.propagation.process import RESOLUTION
 from streamest.propagation.pulses import bordered, maps_between
 from streamest.propagation.timing import FWHM, Timing
@@ -143,7 +144,7 @@ def _timing_doubts(experiment: Experiment) -> Iterator[str]:
     timing = experiment.timing(experiment.reference)
     for detector, fwhm, histogram in zip(experiment.detectors, timing.fwhm[0], timing.measured, strict=True):
         if histogram is not None:
-            fwhm = FWHM * np.sqrt(np.cov(histogram[0], aweights=histogram[1], ddof=0))
+            fwhm = FWHM * Jitter(0, 0, 0, histogram).variance ** 0.5
         if fwhm > period:
             yield (
                 f"the jitter of channel {detector.channel} is {fwhm:.3g} {unit} wide, more than a period: "
