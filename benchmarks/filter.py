@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks.baseline import Baseline
 from benchmarks.workloads import Row, lab_qubit, paper_system, pieces, qubit, seconds, show
 from streamest import Batch, Experiment, scan, simulate
-from streamest.filter.simd import address, load, splat, store
+from streamest.jit.simd import address, load, splat, store
 
 CANDIDATES = 64
 # Additions and multiplications for one candidate and one click of the qubit, counted in the kernel's source:

@@ -8,7 +8,7 @@ from itertools import zip_longest
 from pathlib import Path
 from typing import Literal
 
-from streamest.filter.dynamics import Floats
+from streamest.arrays import Floats
 
 # "band" and "limits" show y ± error, filled or dashed. "residuals" go into a panel of their own.
 Style = Literal["points", "steps", "line", "dashed", "band", "limits", "marks", "rings", "residuals"]

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from streamest.arrays import Floats
 from streamest.charts.chart import DATA_COLOURS, MODEL, Axis, Chart, Style, Trace
 from streamest.charts.units import time_unit
 from streamest.estimate.checks.curves import Curve, Curves
-from streamest.filter.dynamics import Floats
 
 _MOST_DECAYS, _MOST_BINS, _LEAST_CLICKS, _LEAST_PAIRS = 4, 256, 20, 20
 _G2 = "g²(τ)"

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from streamest.arrays import Arrays, Floats
 from streamest.estimate.reporting.report import Estimate, Report
-from streamest.filter.dynamics import Floats
 
 # A table is thinned when it has this many rows. Its latest rows are spared.
 MOST_ROWS, _SPARED = 400, 120
@@ -56,7 +56,7 @@ class History:
         first = 3 + len(FIELDS) * self.names.index(name)
         return self.estimates[:, first : first + len(FIELDS)].T
 
-    def state(self) -> dict[str, NDArray[Any]]:
+    def state(self) -> Arrays:
         """Arrays that `numpy.savez` can store beside an estimator's."""
         return {
             "history_channels": np.array(self.channels, np.int64),

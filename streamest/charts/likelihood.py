@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from streamest.arrays import Floats
 from streamest.charts.chart import GUIDE, MARK, Axis, Chart, Style, Trace, key_of
 from streamest.charts.profiles import Profile, contour
 from streamest.estimate.errors.uncertainty import Z95
 from streamest.estimate.reporting.report import Report, Root
 from streamest.estimate.reporting.verdict import Unit, unit_of
-from streamest.filter.dynamics import Floats
 
 _HEIGHT = "Δ log-likelihood"
 _GAUSSIAN = "The Gaussian approximation; fit computes profiles."

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from streamest.arrays import Floats
 from streamest.charts.chart import DATA_COLOURS, GUIDE, MARK, Axis, Chart, Trace, key_of
 from streamest.charts.history import History
 from streamest.charts.units import rate_unit, time_unit
 from streamest.estimate.reporting.report import Report
 from streamest.estimate.reporting.verdict import Unit
-from streamest.filter.dynamics import Floats
 
 # Fewer clicks than this in a step would show their own noise, and no rate.
 _LEAST_CLICKS, _LONG_SECONDS = 50, 0.25

@@ -10,11 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from streamest.arrays import Floats
 from streamest.estimate.errors.uncertainty import Spread, assess
 from streamest.estimate.likelihood.exact import Likelihood
 from streamest.estimate.likelihood.expansion import Expansion, ascend
 from streamest.estimate.search import climb
-from streamest.filter.dynamics import Floats
 
 # A curve is followed until it has fallen by more than the first; a point beyond the second is too far out.
 _ENOUGH, _TOO_FAR = 3.2, 10.0

@@ -8,12 +8,12 @@ import itertools
 
 import numpy as np
 
+from streamest.arrays import Floats
 from streamest.charts.history import History
 from streamest.estimate.errors.uncertainty import assess
 from streamest.estimate.likelihood.exact import BLOCK, Likelihood
 from streamest.estimate.likelihood.expansion import Expansion
 from streamest.filter.banks import make_bank
-from streamest.filter.dynamics import Floats
 from streamest.filter.events import BEGIN, KIND
 
 _STEPS, _LEAST_EVENTS = 64, 50
@@ -22,9 +22,9 @@ _STEPS, _LEAST_EVENTS = 64, 50
 def history_of(likelihood: Likelihood, peak: Expansion) -> History:
     """In one pass over the record, with one candidate."""
     problem, record = likelihood.problem, likelihood.record
-    experiment = problem.machine.experiment
+    experiment = problem.modes.experiment
     channels = tuple(detector.channel for detector in experiment.detectors)
-    bank = make_bank(problem.machine, peak.theta[None], True, 1)
+    bank = make_bank(problem.modes, peak.theta[None], True, 1)
     state, totals = bank.start(), np.zeros(1 + len(channels))
     rows: list[Floats] = []
     scores = []

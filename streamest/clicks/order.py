@@ -15,9 +15,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from streamest.arrays import Integers
 from streamest.jit import kernel
 
-Tags = NDArray[np.int64]
 Detectors = NDArray[np.int16]
 
 EARLIEST, LATEST = -(2**63), 2**63 - 1
@@ -34,7 +34,7 @@ _DONE, _RESTARTED = 0, 1
 class Ordered(NamedTuple):
     """Clicks in order, as indices of detectors. With `restart`, the clock broke off after them."""
 
-    tags: Tags
+    tags: Integers
     detectors: Detectors
     restart: bool = False
 
@@ -78,7 +78,7 @@ class Orderer:
         floor = max(int(self._marks[_HIGH]) - self._reorder, int(self._marks[_PROMISED]))
         return min(max(floor - int(self._delays.max()), EARLIEST), LATEST)
 
-    def push(self, tags: Tags, channels: NDArray[np.int32], until: int | None) -> Iterator[Ordered]:
+    def push(self, tags: Integers, channels: NDArray[np.int32], until: int | None) -> Iterator[Ordered]:
         """Take clicks in, and give those that no later one can precede."""
         waiting = len(self._undecided.tags)
         known, detectors = np.empty(waiting + len(tags), np.int64), np.empty(waiting + len(tags), np.int16)
@@ -188,7 +188,9 @@ class Orderer:
 
 
 @kernel()
-def _recognise(tags: Tags, channels: NDArray[np.int32], known: Tags, kept: Tags, detectors: Detectors) -> int:
+def _recognise(
+    tags: Integers, channels: NDArray[np.int32], known: Integers, kept: Integers, detectors: Detectors
+) -> int:
     count = 0
     for i in range(len(tags)):
         detector = -1
@@ -201,7 +203,7 @@ def _recognise(tags: Tags, channels: NDArray[np.int32], known: Tags, kept: Tags,
 
 @kernel()
 def _count_others(
-    channels: NDArray[np.int32], known: Tags, ignored: int, table: Tags, rows: int, counts: Tags
+    channels: NDArray[np.int32], known: Integers, ignored: int, table: Integers, rows: int, counts: Integers
 ) -> int:
     """Count the tags of other channels, in rows of a channel and its count while there is room."""
     for channel in channels:
@@ -225,16 +227,16 @@ def _count_others(
 
 @kernel()
 def _judge(
-    tags: Tags,
+    tags: Integers,
     detectors: Detectors,
-    delays: Tags,
+    delays: Integers,
     clicking: int,
     reorder: int,
     until: int,
     final: bool,
-    marks: Tags,
-    counts: Tags,
-    held: Tags,
+    marks: Integers,
+    counts: Integers,
+    held: Integers,
     held_detectors: Detectors,
     length: int,
 ) -> tuple[int, int, int, int]:

@@ -4,9 +4,8 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+from streamest.arrays import Floats, Indices
 
 _LONGEST_DELAY, _LONGEST_AFTERPULSE, _MOST_PAIRS = 1e-6, 3e-6, 1 << 21
 # In standard deviations.
@@ -138,7 +137,7 @@ def afterpulsing(own: Floats, others: list[Floats], period: float | None) -> Aft
     return Afterpulsing(float(chances[best]), float(times[best]), alone)
 
 
-def _binomial_scores(part: NDArray[np.intp], whole: NDArray[np.intp], share: float) -> Floats:
+def _binomial_scores(part: Indices, whole: Indices, share: float) -> Floats:
     """How unlikely it is that this part of the whole falls in a share of the room, in standard deviations."""
     counts, expected = np.array([part, whole - part]), np.outer([share, 1 - share], whole)
     deviances = 2 * (counts * np.log((counts + 1e-300) / (expected + 1e-300))).sum(axis=0)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+from streamest.arrays import Floats, Integers
 
 # A stated period may be off by this share.
 NEAR = 0.01
@@ -33,7 +33,7 @@ class _Line(NamedTuple):
 
 
 def find_period(
-    tags: NDArray[np.int64], channels: NDArray[np.integer], tick: float, near: float | None = None
+    tags: Integers, channels: NDArray[np.integer], tick: float, near: float | None = None
 ) -> float | None:
     """The seconds between pulses, or None if the clicks show none.
 

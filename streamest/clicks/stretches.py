@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.typing import NDArray
 
+from streamest.arrays import Indices
 from streamest.clicks.batch import Batch
 
 _SHORT, _MOST_CLICKS = 4096, 1 << 17
@@ -20,7 +20,7 @@ class Stretches(Batch):
         edges: where each begins, and where the last ends.
     """
 
-    edges: NDArray[np.intp] = field(kw_only=True)
+    edges: Indices = field(kw_only=True)
 
     def parts(self, first: int, end: int) -> Iterator[Batch]:
         """Those numbered from `first` up to `end`, as they came."""

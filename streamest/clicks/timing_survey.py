@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from streamest.arrays import Integers
 from streamest.clicks.batch import Batch
 from streamest.clicks.pairs import (
     Afterpulsing,
@@ -17,8 +17,6 @@ from streamest.clicks.pairs import (
     steady_delay,
 )
 from streamest.clicks.periods import find_period
-
-Tags = NDArray[np.int64]
 
 _KEPT, _MOST_CHANNELS, _FEWEST = 1 << 19, 16, 100
 _SYNC_INPUT = -1
@@ -84,7 +82,7 @@ class TimingHints:
 
 
 class _Run(NamedTuple):
-    tags: dict[int, list[Tags]]
+    tags: dict[int, list[Integers]]
     tick: float
     period: float | None
 
@@ -148,12 +146,12 @@ class TimingSurvey:
         return TimingHints(period, stated, sync, rise, shared, delays, {c: e for c, e in echoes.items() if e})
 
 
-def _period_of(trains: dict[int, Tags], tick: float, near: float | None) -> float | None:
+def _period_of(trains: dict[int, Integers], tick: float, near: float | None) -> float | None:
     channels = np.repeat(list(trains), [len(tags) for tags in trains.values()])
     return find_period(np.concatenate(list(trains.values())), channels, tick, near)
 
 
-def _sync_among(trains: dict[int, Tags], tick: float) -> int | None:
+def _sync_among(trains: dict[int, Integers], tick: float) -> int | None:
     """A sync is regular; or, if it is filtered, keeps to its grid far better than any other channel."""
     if _SYNC_INPUT in trains:
         return _SYNC_INPUT
@@ -176,7 +174,7 @@ def _sync_among(trains: dict[int, Tags], tick: float) -> int | None:
     return best if spreads[best] < min(spreads[second] / 4, 2 + 2e-10 / tick) else None
 
 
-def _rise(tags: Tags, marks: Tags | None, period: float) -> float:
+def _rise(tags: Integers, marks: Integers | None, period: float) -> float:
     """The phase, in ticks, at which the clicks reach half their peak."""
     if marks is not None:
         inside = tags[(tags >= marks[0]) & (tags <= marks[-1])]

@@ -26,7 +26,7 @@ from streamest.filter.intake import Tally
 
 def empty_report(problem: Problem, tally: Tally, resolution: float | None = None) -> Report:
     """What went in, with no estimate."""
-    warnings = advice.input_warnings(problem.machine, tally, resolution)
+    warnings = advice.input_warnings(problem.modes, tally, resolution)
     estimates = dict.fromkeys(problem.names, Estimate())
     counts = tally.clicks, tally.dropped, tally.gaps, tally.seconds
     return Report("no_data", *counts, warnings, estimates, channels=tally.channels)
@@ -101,9 +101,9 @@ def full_report(
         stochastic_fisher=np.outer(score, score).tolist(),
         observed_fisher=best.information.tolist(),
         covariance=None if spread.undetermined.any() else spread.covariance.tolist(),
-        goodness_of_fit=goodness_of_fit(problem.machine, tracking.residuals),
+        goodness_of_fit=goodness_of_fit(problem.modes, tracking.residuals),
         change=change_of(tracking.residuals),
-        curves=Curves(problem.machine, lambda: histograms, best.theta) if diagnostics else None,
+        curves=Curves(problem.modes, lambda: histograms, best.theta) if diagnostics else None,
         scan=(grid, wide.log_likelihood, wide.score[:, 0]) if wide is not None and len(score) == 1 else None,
     )
     warnings = report.warnings + advice.estimate_warnings(problem, report, best.theta, spread) + warnings

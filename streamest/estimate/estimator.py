@@ -8,8 +8,9 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from streamest.arrays import Arrays, part_of
 from streamest.clicks.batch import Batch, as_batch
 from streamest.errors import InputError
 from streamest.estimate.assembly import empty_report, full_report, report_without_estimate
@@ -19,15 +20,14 @@ from streamest.estimate.likelihood.exact import BLOCK, Likelihood, blocks
 from streamest.estimate.likelihood.problem import problem_of
 from streamest.estimate.reporting.report import Report
 from streamest.estimate.running.recent import window_of
-from streamest.estimate.running.tracking import Tracking, part_of
+from streamest.estimate.running.tracking import Tracking
 from streamest.estimate.search import find_peaks
 from streamest.filter.dynamics import Keep
 from streamest.filter.events import RESTART, SILENCE, Backlog, Events
 from streamest.filter.intake import Intake
-from streamest.filter.threads import thread_count
 from streamest.model import Experiment
+from streamest.threads import thread_count
 
-Arrays = dict[str, NDArray[Any]]
 # The tracking that follows the buffer, and the doubt of the search with which it began.
 Handover = tuple[Tracking, str | None]
 Starter = Callable[[Callable[[], Handover]], Future[Handover]]
@@ -54,10 +54,10 @@ class Estimator:
     def __init__(self, experiment: Experiment, *, threads: int | None = None, keep: Keep = "all") -> None:
         self.experiment = experiment
         self._problem, self._threads = problem_of(experiment, keep), thread_count(threads)
-        self._intake = Intake(self._problem.machine)
+        self._intake = Intake(self._problem.modes)
         self._backlog, self._credit = Backlog(), 0.0
         # The histograms are replaced, never changed. They take whole blocks, and the rest waits.
-        self._histograms, self._uncounted = Histograms(self._problem.machine), Backlog()
+        self._histograms, self._uncounted = Histograms(self._problem.modes), Backlog()
         self._in_background: Starter | None = None
         self._handover: Future[Handover] | None = None
         self._doubt: str | None = None
@@ -133,7 +133,7 @@ class Estimator:
         now = empty_report(self._problem, intake.tally())
         count = partial(_counted, self._histograms, rest, intake.resolution)
         report, about_input = self._latest[0] or (now, len(now.warnings))
-        curves = report.curves or Curves(self._problem.machine, count, None)
+        curves = report.curves or Curves(self._problem.modes, count, None)
         return replace(
             report,
             clicks=now.clicks,
@@ -159,7 +159,7 @@ class Estimator:
         state: Arrays = {
             "format": np.array([STATE_FORMAT]),
             "experiment": np.frombuffer(bytes.fromhex(self.experiment.digest), np.uint8),
-            "keep": np.frombuffer(self._problem.machine.keep.encode(), np.uint8),
+            "keep": np.frombuffer(self._problem.modes.keep.encode(), np.uint8),
             "doubt": np.frombuffer((self._doubt or "").encode(), np.uint8),
             **waiting.arrays(),
         }

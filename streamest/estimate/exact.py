@@ -9,6 +9,7 @@ from typing import IO, Any, cast
 
 import numpy as np
 
+from streamest.arrays import Floats
 from streamest.clicks.batch import Batch
 from streamest.estimate.assembly import full_report, report_without_estimate
 from streamest.estimate.checks.histograms import Histograms
@@ -23,11 +24,11 @@ from streamest.estimate.reporting.report import Report
 from streamest.estimate.running.recent import window_of
 from streamest.estimate.running.tracking import Tracking
 from streamest.estimate.search import find_peaks
-from streamest.filter.dynamics import Floats, Keep
+from streamest.filter.dynamics import Keep
 from streamest.filter.events import NO_EVENTS, Events
 from streamest.filter.intake import Intake, Tally
-from streamest.filter.threads import run_together, thread_count
 from streamest.model import Experiment
+from streamest.threads import run_together, thread_count
 
 _IN_MEMORY = 32 << 20
 
@@ -71,7 +72,7 @@ def fit(
     a click, or 26 with pulses. `on_maximum` is called while the likelihood can still be evaluated.
     """
     problem, threads = problem_of(experiment, keep), thread_count(threads)
-    intake = Intake(problem.machine)
+    intake = Intake(problem.modes)
     with tempfile.SpooledTemporaryFile(_IN_MEMORY) as file:
         spill = Spill(file)
         for record in records:
@@ -111,9 +112,9 @@ def report_at(
 ) -> Report:
     """The report on a record that can be read again, whose maxima are known. `resolution` is the tick."""
     problem = exact.problem
-    histograms = Histograms(problem.machine)
+    histograms = Histograms(problem.modes)
     for events in blocks(exact.record):
         histograms.add(events, resolution)
-    reference, wide = problem.machine.experiment.reference, diagnostics and len(problem.names) == 1
+    reference, wide = problem.modes.experiment.reference, diagnostics and len(problem.names) == 1
     tracking = Tracking.of(exact, reference, peaks, resolution, wide)
     return full_report(problem, tally, histograms, tracking, peaks, exact, diagnostics)

@@ -16,8 +16,8 @@ from streamest.filter.banks import make_bank
 from streamest.filter.dynamics import Keep
 from streamest.filter.events import Backlog
 from streamest.filter.intake import Intake
-from streamest.filter.threads import thread_count
 from streamest.model import Experiment
+from streamest.threads import thread_count
 
 _PORTION = 1 << 17
 
@@ -54,7 +54,7 @@ def score(experiment: Experiment, record: Iterable[Batch], *, keep: Keep = "all"
     bank = make_bank(DetectorModes(experiment, keep), experiment.reference)
     state, intake = filter_record(bank, record)
     tally, forbidden, slopes = intake.tally(), int(state.forbidden[0]), state.score[0]
-    warnings = input_warnings(bank.machine, tally, intake.resolution) + forbidden_warnings(forbidden)
+    warnings = input_warnings(bank.modes, tally, intake.resolution) + forbidden_warnings(forbidden)
     return Score(
         tally.clicks - forbidden,
         float(state.totals[0, 0]),
@@ -95,7 +95,7 @@ def scan(
     bank = make_bank(DetectorModes(experiment, keep), theta, [p], thread_count(threads))
     state, intake = filter_record(bank, record)
     tally = intake.tally()
-    warnings = with_file_warnings(input_warnings(bank.machine, tally, intake.resolution), [record])
+    warnings = with_file_warnings(input_warnings(bank.modes, tally, intake.resolution), [record])
     if count := np.count_nonzero(state.forbidden):
         warnings.append(f"{count} of the values forbid some clicks, and pay log(1e-60) for each.")
     curves = theta[:, p].tolist(), state.log_likelihood.tolist(), state.score[:, 0].tolist()
@@ -104,7 +104,7 @@ def scan(
 
 def filter_record(bank: Bank, record: Iterable[Batch]) -> tuple[State, Intake]:
     """The state after a whole record, and what went in."""
-    intake, state, backlog = Intake(bank.machine), bank.start(), Backlog()
+    intake, state, backlog = Intake(bank.modes), bank.start(), Backlog()
     with reading() as read:
         for batch in read(record):
             backlog.add(intake.feed(batch))

@@ -10,7 +10,7 @@ LARGE = 65
 
 
 def make_bank(
-    machine: DetectorModes,
+    modes: DetectorModes,
     theta: ArrayLike,
     derivatives: bool | list[int] = True,
     threads: int = 1,
@@ -20,12 +20,12 @@ def make_bank(
 
     Only a `TimedBank` saves work with less `care`. It is imported late: other experiments need no SciPy.
     """
-    if machine.experiment.timed:
+    if modes.experiment.timed:
         from streamest.filter.timed.bank import TimedBank
 
-        return TimedBank(machine, theta, derivatives, threads, care)
-    if len(machine.trace) >= LARGE:
+        return TimedBank(modes, theta, derivatives, threads, care)
+    if len(modes.trace) >= LARGE:
         from streamest.filter.large.bank import LargeBank
 
-        return LargeBank(machine, theta, derivatives, threads)
-    return Bank(machine, theta, derivatives, threads)
+        return LargeBank(modes, theta, derivatives, threads)
+    return Bank(modes, theta, derivatives, threads)

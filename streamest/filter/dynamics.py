@@ -1,44 +1,37 @@
 """An experiment's linear maps as the filter uses them, for the full record or a compressed one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
+from streamest.arrays import Floats, Indices
 from streamest.errors import InputError
-from streamest.model import Experiment
+from streamest.model import Experiment, Generators
 
-Floats = NDArray[np.float64]
 Keep = Literal["all", "channels", "times"]
 
 
 @dataclass(frozen=True, eq=False)
-class Dynamics:
-    """The fields of `Generators`, with `clicks` as they enter the likelihood of what is kept.
+class Dynamics(Generators):
+    """With `clicks` as they enter the likelihood of what is kept.
 
     `conditioning` is J_d itself, for a click that only conditions the state.
     """
 
-    silent: Floats
-    clicks: Floats
     conditioning: Floats
-    trace: Floats
-    initial: Floats
-    steady: Floats
 
-    def __getitem__(self, k: NDArray[np.intp]) -> "Dynamics":
+    def __getitem__(self, k: Indices) -> "Dynamics":
         if len(k) == len(self.silent):
             return self
-        clicks = self.clicks[k], self.conditioning[k]
-        return Dynamics(self.silent[k], *clicks, self.trace, self.initial[k], self.steady[k])
+        return replace(self, **{name: array[k] for name, array in vars(self).items() if name != "trace"})
 
 
 def check_keep(experiment: Experiment, keep: str) -> None:
     """Refuse what the filter cannot treat exactly."""
     if keep not in ("all", "channels", "times"):
         raise InputError(f"keep must be all, channels or times; got {keep!r}")
-    if times_are_given(experiment):
+    if experiment.record.times:
         return _check_given(experiment, keep)
     if not any(detector.dead_time for detector in experiment.detectors):
         return
@@ -52,10 +45,6 @@ def check_keep(experiment: Experiment, keep: str) -> None:
             "--keep times has no exact likelihood with dead time on several detectors: without the channels, "
             "nothing says which one a click blinded. Use --keep all."
         )
-
-
-def times_are_given(experiment: Experiment) -> bool:
-    return experiment.record.times == "given"
 
 
 def _check_given(experiment: Experiment, keep: str) -> None:
@@ -80,7 +69,7 @@ def dynamics(experiment: Experiment, keep: Keep, theta: Floats, derivatives: lis
     if keep == "times":
         clicks = clicks.sum(axis=2, keepdims=True)
     conditioning = clicks
-    if times_are_given(experiment):
+    if experiment.record.times:
         # With the total rate Λ the same in every state, a wait says nothing: L₀ + Λ keeps the trace, and
         # J_d / Λ gives the chance of each channel.
         trace = generators.trace
@@ -97,14 +86,8 @@ def dynamics(experiment: Experiment, keep: Keep, theta: Floats, derivatives: lis
         clicks = clicks @ inverse
         clicks[:, 1:] += clicks[:, :1] @ silent[:, 1:, None] @ inverse
         silent = np.zeros_like(silent)
-    return Dynamics(
-        silent,
-        clicks,
-        conditioning,
-        generators.trace,
-        generators.initial[:, rows],
-        generators.steady[:, rows],
-    )
+    initial, steady = generators.initial[:, rows], generators.steady[:, rows]
+    return Dynamics(silent, clicks, generators.trace, initial, steady, conditioning)
 
 
 def normalised(states: Floats, trace: Floats, fallback: Floats, least: Floats | float = 0.0) -> Floats:

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from streamest.arrays import Arrays, Floats, Indices, Mask
+
 # A code is a kind times KIND, plus a detector's index. Saved states hold these numbers.
 KIND = 64
 CLICK = 0 * KIND
@@ -29,14 +31,14 @@ class Events:
             round((wait + previous phase - phase) / period) starts of a period.
     """
 
-    waits: NDArray[np.float64]
+    waits: Floats
     codes: NDArray[np.int16]
-    clock: NDArray[np.float64] | None = None
+    clock: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.codes)
 
-    def __getitem__(self, part: slice | NDArray[np.intp] | NDArray[np.bool_]) -> "Events":
+    def __getitem__(self, part: slice | Indices | Mask) -> "Events":
         return Events(self.waits[part], self.codes[part], None if self.clock is None else self.clock[part])
 
     def alone(self) -> "Events":
@@ -49,7 +51,7 @@ class Events:
             codes[0] += RESTART
         return Events(waits, codes, self.clock)
 
-    def arrays(self, prefix: str = "") -> dict[str, NDArray[Any]]:
+    def arrays(self, prefix: str = "") -> Arrays:
         """Named arrays for a saved state. Without pulses there is no clock among them."""
         named: dict[str, Any] = {"waits": self.waits, "codes": self.codes, "phases": self.clock}
         return {prefix + name: array for name, array in named.items() if array is not None}

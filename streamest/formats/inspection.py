@@ -7,8 +7,8 @@ from decimal import ROUND_FLOOR, Context
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from streamest.arrays import Integers
 from streamest.clicks.batch import Batch
 from streamest.clicks.timing_survey import TimingHints, TimingSurvey
 from streamest.errors import InputError
@@ -141,7 +141,7 @@ class _Clock:
         self._stretch: tuple[int, int] | None = None
         self._previous_end: int | None = None
 
-    def add(self, tags: NDArray[np.int64]) -> None:
+    def add(self, tags: Integers) -> None:
         first, last = self._stretch or (int(tags[0]), int(tags[0]))
         frontier = np.maximum(np.maximum.accumulate(tags), last)
         step = max(int(frontier[0]) - last, int(np.diff(frontier).view(np.uint64).max(initial=0)))
@@ -171,7 +171,7 @@ class _Channel:
         self._backwards = 0
         self._kept = np.empty(0)
 
-    def add(self, tags: NDArray[np.int64], tick: float) -> None:
+    def add(self, tags: Integers, tick: float) -> None:
         self.clicks += len(tags)
         if self.last is not None:
             tags = np.concatenate(([self.last], tags))

@@ -9,6 +9,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from streamest.arrays import Integers
 from streamest.clicks.batch import Batch
 from streamest.errors import InputError
 from streamest.formats.doubts import MissingChannel
@@ -158,7 +159,7 @@ def _agree(head: _Head, heads: Sequence[_Head]) -> float | None:
     return period
 
 
-def _take(heads: Sequence[_Head], frontier: int) -> tuple[NDArray[np.int64], NDArray[np.int32]]:
+def _take(heads: Sequence[_Head], frontier: int) -> tuple[Integers, NDArray[np.int32]]:
     """All that is held up to `frontier`, in order of time."""
     tags, channels = [], []
     for head in heads:

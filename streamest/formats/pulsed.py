@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from streamest.arrays import Integers
 from streamest.errors import InputError
 from streamest.formats.doubts import BlindWindow, Doubt
 
@@ -39,13 +40,13 @@ class SyncClock:
         self.clicks = 0
         self.beyond_period = 0
 
-    def tags(self, periods: NDArray[np.int64], delays: NDArray[Any]) -> NDArray[np.int64]:
+    def tags(self, periods: Integers, delays: NDArray[Any]) -> Integers:
         """Picosecond tags. Counts the delays that the period cannot hold."""
         if periods.max() > self.most_periods or periods.min() < -self.most_periods:
             raise InputError("its times pass 53 days, the most that picosecond tags can hold here")
         self.clicks += len(periods)
         self.beyond_period += int(np.count_nonzero(delays > self.longest_delay))
-        rest: NDArray[np.int64] = np.rint(periods * self.fraction + delays * self.step).astype(np.int64)
+        rest: Integers = np.rint(periods * self.fraction + delays * self.step).astype(np.int64)
         return periods * self.whole + rest
 
     def doubts(self) -> list[str]:

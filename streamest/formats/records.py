@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from streamest.arrays import Integers, Mask
 from streamest.clicks.batch import Batch
 from streamest.errors import InputError
 
@@ -113,10 +114,10 @@ class RecordDecoder(ABC):
 
     def _cut_at_losses(
         self,
-        tags: NDArray[np.int64],
+        tags: Integers,
         channels: NDArray[np.int32],
-        is_click: NDArray[np.bool_],
-        follows_loss: NDArray[np.bool_],
+        is_click: Mask,
+        follows_loss: Mask,
     ) -> Iterator[Batch]:
         """Batches from one entry per record. Reports of loss with no click between them make one gap."""
         edges = [0, *np.flatnonzero(follows_loss).tolist(), len(tags)]
@@ -133,6 +134,6 @@ class RecordDecoder(ABC):
                 self._lost = False
 
 
-def mostly_rising(tags: NDArray[np.int64]) -> bool:
+def mostly_rising(tags: Integers) -> bool:
     """Whether these could be a device's tags, rather than other bytes read as tags."""
     return bool(np.count_nonzero(tags[1:] < tags[:-1]) <= 0.2 * len(tags))

@@ -7,8 +7,8 @@ from typing import BinaryIO
 
 import numpy as np
 from numpy.lib import format as npy
-from numpy.typing import NDArray
 
+from streamest.arrays import Integers
 from streamest.clicks.batch import Batch
 from streamest.errors import InputError
 from streamest.formats.records import CHUNK
@@ -42,7 +42,7 @@ def _write_npy(file: BinaryIO, batches: Iterable[Batch]) -> int:
     return count
 
 
-def _rows(batches: Iterable[Batch]) -> Iterator[NDArray[np.int64]]:
+def _rows(batches: Iterable[Batch]) -> Iterator[Integers]:
     for batch in batches:
         if batch.gap:
             raise InputError("the clicks have a gap, which this format would turn into silence")

@@ -9,8 +9,9 @@ from types import MappingProxyType
 from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from streamest.arrays import Complexes, Floats, Indices
 from streamest.errors import InputError
 from streamest.model import units
 from streamest.model.file.digest import digest
@@ -18,9 +19,9 @@ from streamest.model.file.expressions import located
 from streamest.model.file.parameters import Derived, Parameters, evaluate_derived
 from streamest.model.file.sources import Sources, read_sources
 from streamest.model.generators import Generators
-from streamest.model.physics.lindblad import Dynamics
+from streamest.model.physics.lindblad import Lindbladian
 from streamest.model.physics.operators import Operators, Physics
-from streamest.model.ranges import FreeParameter, Points, Ranges
+from streamest.model.ranges import FreeParameter, Ranges
 from streamest.model.text import read_text
 from streamest.model.units import Unit
 from streamest.propagation.timing import Pulses, Timing
@@ -103,7 +104,7 @@ class Experiment:
     values: Mapping[str, tuple[float, ...]]
     _sources: Sources = field(repr=False)
     _settings: Mapping[str, float] = field(repr=False)
-    _dynamics: Dynamics = field(repr=False)
+    _lindbladian: Lindbladian = field(repr=False)
 
     @property
     def seconds_per_unit(self) -> float:
@@ -112,31 +113,31 @@ class Experiment:
     @property
     def names(self) -> tuple[str, ...]:
         """The names of the free parameters."""
-        return self._dynamics.physics.ranges.names
+        return self._lindbladian.physics.ranges.names
 
     @property
-    def reference(self) -> NDArray[np.float64]:
+    def reference(self) -> Floats:
         """The reference values of the free parameters; (P,)."""
         return np.array([parameter.value for parameter in self.free])
 
     @property
     def dims(self) -> tuple[int, ...]:
         """The number of levels of each subsystem."""
-        return self._dynamics.physics.dims
+        return self._lindbladian.physics.dims
 
     @property
     def jump_names(self) -> tuple[str, ...]:
-        return self._dynamics.physics.jump_names
+        return self._lindbladian.physics.jump_names
 
     @property
     def warnings(self) -> list[str]:
         """What is allowed in the file, but may not be what was meant."""
-        return list(self._dynamics.physics.warnings)
+        return list(self._lindbladian.physics.warnings)
 
     @property
     def digest(self) -> str:
         """A hexadecimal hash of the meaning: blind to comments, layout and defaults that are spelled out."""
-        used, settings = self._dynamics.physics.used, vars(self.record) | vars(self.estimator)
+        used, settings = self._lindbladian.physics.used, vars(self.record) | vars(self.estimator)
         return digest(self._sources, self.dims, self.free, self.fixed, self.values, used, settings)
 
     @property
@@ -151,21 +152,21 @@ class Experiment:
     @property
     def likely_period(self) -> float:
         """The period in `time_unit`, or where the file states none, that of an 80 MHz laser."""
-        return self._dynamics.physics.timing.period
+        return self._lindbladian.physics.timing.period
 
     @property
-    def coordinates(self) -> NDArray[np.intp]:
+    def coordinates(self) -> Indices:
         """Which n elements of the Hermitian basis a state holds, in rising order; (n,).
 
         Element i·d + j is |i><i| for i = j, (|i><j| + |j><i|)/√2 for i < j, and i(|j><i| − |i><j|)/√2 for
         i > j. The choice depends on the fixed values and the ranges, never on the reference values.
         """
-        return self._dynamics.basis.coordinates.copy()
+        return self._lindbladian.basis.coordinates.copy()
 
     @property
-    def initial_ket(self) -> NDArray[np.complex128] | None:
+    def initial_ket(self) -> Complexes | None:
         """The initial state, (d,); None where it is the steady state."""
-        level = self._dynamics.level
+        level = self._lindbladian.level
         return None if level is None else np.eye(math.prod(self.dims), dtype=complex)[level]
 
     def generators(self, theta: ArrayLike, derivatives: bool = True) -> Generators:
@@ -175,7 +176,7 @@ class Experiment:
         """
         points = self._points(theta)
         with located(self.source):
-            return self._dynamics.generators(points, derivatives)
+            return self._lindbladian.generators(points, derivatives)
 
     def operators(self, theta: ArrayLike, derivatives: bool = True) -> Operators:
         """The Hamiltonian, jumps, rates and efficiencies at the K points `theta` (K, P).
@@ -184,22 +185,22 @@ class Experiment:
         """
         points = self._points(theta)
         with located(self.source):
-            return self._dynamics.operators(points, derivatives)
+            return self._lindbladian.operators(points, derivatives)
 
     def timing(self, theta: ArrayLike) -> Timing:
         """The maps for each envelope, and the detectors' timing, at the K points `theta` (K, P)."""
-        points, dynamics, unit = self._points(theta), self._dynamics, self.seconds_per_unit
-        expressions, prepared = dynamics.physics.timing, dynamics.prepared
+        points, lindbladian, unit = self._points(theta), self._lindbladian, self.seconds_per_unit
+        expressions, prepared = lindbladian.physics.timing, lindbladian.prepared
         with located(self.source):
-            whole, clicks, dark = dynamics.timed_maps(points)
+            whole, clicks, dark = lindbladian.timed_maps(points)
         return Timing(
-            terms=dynamics.physics.products,
+            terms=lindbladian.physics.products,
             whole=whole,
             clicks=clicks,
             dark=dark,
-            trace=dynamics.basis.trace.copy(),
+            trace=lindbladian.basis.trace.copy(),
             initial=None if prepared is None else np.tile(prepared, (len(points), 1)),
-            origin=dynamics.ground,
+            origin=lindbladian.ground,
             measured=expressions.measured,
             dead_time=np.array([units.in_time_unit(item.dead_time, "s", unit) for item in self.detectors]),
             shared_dead_time=units.in_time_unit(self.record.shared_dead_time, "s", unit),
@@ -207,7 +208,7 @@ class Experiment:
             **expressions(points),
         )
 
-    def derive(self, theta: ArrayLike) -> NDArray[np.float64]:
+    def derive(self, theta: ArrayLike) -> Floats:
         """The derived quantities at the K points `theta`, then their derivatives; (K, 1 + P, Q).
 
         What is undefined, infinite or complex at a point is NaN there.
@@ -220,9 +221,9 @@ class Experiment:
             return units.fitting_unit(table.units, value)
         return next((item.unit(value) for item in self.derived if item.name == name), Unit())
 
-    def density_matrix(self, states: ArrayLike) -> NDArray[np.complex128]:
+    def density_matrix(self, states: ArrayLike) -> Complexes:
         """States (..., n), or their derivatives, as matrices (..., d, d)."""
-        return self._dynamics.basis.matrix(np.asarray(states))
+        return self._lindbladian.basis.matrix(np.asarray(states))
 
     def with_values(self, values: Mapping[str, float | str]) -> "Experiment":
         """The experiment with other values of fixed parameters, or other references of free ones."""
@@ -264,7 +265,7 @@ class Experiment:
     def __reduce__(self) -> tuple[Any, ...]:
         return _build, (self.source, self._sources, dict(self._settings))
 
-    def _points(self, theta: ArrayLike) -> Points:
+    def _points(self, theta: ArrayLike) -> Floats:
         points = np.atleast_2d(np.asarray(theta, float))
         if points.ndim != 2 or points.shape[1] != len(self.free):
             raise ValueError(f"theta must have shape (K, {len(self.free)}); got {np.shape(theta)}")
@@ -312,7 +313,7 @@ def _build(source: str, sources: Sources, settings: Mapping[str, float | str]) -
         parameters = Parameters(document, settings)
         derived = parameters.derived()
         physics = Physics(sources, parameters.scope(), Ranges(parameters.free))
-        dynamics = Dynamics(physics, None if start == "steady" else start)
+        lindbladian = Lindbladian(physics, None if start == "steady" else start)
     timing = physics.timing
     envelopes = tuple(zip(document.envelopes, timing.shapes, strict=True))
     experiment = Experiment(
@@ -333,7 +334,7 @@ def _build(source: str, sources: Sources, settings: Mapping[str, float | str]) -
         MappingProxyType(parameters.values),
         sources,
         parameters.settings,
-        dynamics,
+        lindbladian,
     )
     if experiment.record.times == "given":
         with located(source), located("record.times"):

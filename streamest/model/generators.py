@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-from numpy.typing import NDArray
+from streamest.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,8 +23,8 @@ class Generators:
         steady: the steady state, from which the filter starts after a gap; (K, 1 + P, n).
     """
 
-    silent: NDArray[np.float64]
-    clicks: NDArray[np.float64]
-    trace: NDArray[np.float64]
-    initial: NDArray[np.float64]
-    steady: NDArray[np.float64]
+    silent: Floats
+    clicks: Floats
+    trace: Floats
+    initial: Floats
+    steady: Floats

@@ -5,11 +5,9 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
+from streamest.arrays import Floats, Mask
 from streamest.model.units import Unit, fitting_unit
-
-Points = NDArray[np.float64]
 
 # A box with more sides than this has too many corners to visit them all.
 _ALL_CORNERS = 6
@@ -58,11 +56,11 @@ class Ranges:
         self.high = np.array([parameter.high for parameter in free])
         self.width = self.high - self.low
 
-    def generic(self, count: int) -> Points:
+    def generic(self, count: int) -> Floats:
         """Points spread through the interior that share no special value or ratio."""
         return np.asarray(self.low + self.width * scatter(count if self.names else 1, len(self.names)))
 
-    def probes(self, count: int) -> Points:
+    def probes(self, count: int) -> Floats:
         """Generic points first; then some crowded towards the low ends, the corners, the centre and zero."""
         if not self.names:
             return self.generic(1)
@@ -71,22 +69,22 @@ class Ranges:
         special = [self.low + self.width / 2, np.clip(0.0, self.low, self.high)]
         return np.vstack([self.generic(count), crowded, corners, special])
 
-    def contains(self, theta: Points) -> NDArray[np.bool_]:
+    def contains(self, theta: Floats) -> Mask:
         return np.asarray(((theta >= self.low) & (theta <= self.high)).all(axis=-1))
 
-    def nudged(self, theta: Points) -> Points:
+    def nudged(self, theta: Floats) -> Floats:
         """The points moved a hair towards the centre, each parameter by a different amount."""
         step = np.maximum(1e-12 * self.width, 4096 * np.spacing(np.abs(theta)))
         step = np.minimum(step * (1 + scatter(1, len(self.names))), self.width / 4)
         return np.asarray(theta + np.where(theta > self.low + self.width / 2, -step, step))
 
-    def describe(self, point: Points) -> str:
+    def describe(self, point: Floats) -> str:
         """The words that place a message at this point, with a leading space."""
         values = ", ".join(f"{name} = {value:.6g}" for name, value in zip(self.names, point, strict=True))
         return f" at {values}" if values else ""
 
 
-def _corners(size: int) -> NDArray[np.bool_]:
+def _corners(size: int) -> Mask:
     """Corners of a cube: all, or else the two extremes, their neighbours and a spread of others."""
     if size <= _ALL_CORNERS:
         return np.array(list(itertools.product((False, True), repeat=size)))
@@ -94,7 +92,7 @@ def _corners(size: int) -> NDArray[np.bool_]:
     return np.vstack([near, ~near, scatter(2**_ALL_CORNERS, size) > 0.5])
 
 
-def scatter(count: int, size: int) -> Points:
+def scatter(count: int, size: int) -> Floats:
     """`count` fixed points that fill the open unit cube of `size` dimensions, by irrational strides."""
     strides = np.sqrt(_PRIMES[:size])
     return 1e-3 + 0.998 * (np.arange(1, count + 1)[:, None] * strides % 1)

@@ -156,8 +156,8 @@ def _densities(experiment: Experiment, records: list[Iterable[Batch]], keep: Kee
     """How many factors of the likelihood are densities in time."""
     count = 0
     for own, record in zip(experiment.for_files(len(records)), records, strict=True):
-        if (machine := DetectorModes(own, keep)).keep != "channels":
-            intake = Intake(machine)
+        if (modes := DetectorModes(own, keep)).keep != "channels":
+            intake = Intake(modes)
             with reading() as read:
                 count += sum(int((intake.feed(batch).codes < RESTART).sum()) for batch in read(record))
                 count += int((intake.close(finished=True).codes < RESTART).sum())

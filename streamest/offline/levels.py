@@ -9,19 +9,19 @@ from typing import IO
 import numpy as np
 from numpy.typing import NDArray
 
+from streamest.arrays import Floats, Integers
 from streamest.clicks.batch import Batch
 from streamest.estimate import progress
 from streamest.estimate.errors.advice import forbidden_warnings, input_warnings, with_file_warnings
 from streamest.estimate.reading import reading
 from streamest.filter.bank.program import DetectorModes, Program
-from streamest.filter.dynamics import Floats
 from streamest.filter.events import BEGIN, KIND, Events
 from streamest.filter.intake import Intake
 from streamest.filter.smoothing import Smoother
 from streamest.model import Experiment
 from streamest.offline.files import Record, as_record
 
-Taker = Callable[[NDArray[np.int64], NDArray[np.int32], Floats], object]
+Taker = Callable[[Integers, NDArray[np.int32], Floats], object]
 
 _ROW = np.dtype([("wait", np.float64), ("code", np.int16), ("tag", np.int64)])
 _BLOCK = 1 << 15
@@ -53,7 +53,7 @@ class States:
         warnings: as in a report.
     """
 
-    tags: NDArray[np.int64]
+    tags: Integers
     channels: NDArray[np.int32]
     chances: Floats
     warnings: list[str]
@@ -78,37 +78,35 @@ def states(experiment: Experiment, record: Record, *, smooth: bool = False) -> S
 
 def follow_levels(experiment: Experiment, record: Iterable[Batch], smooth: bool, take: Taker) -> Occupation:
     """Give `take` the tags, channels and chances block by block, in bounded memory."""
-    machine = DetectorModes(experiment)
-    smoother, size = Smoother(machine, experiment.reference), math.prod(experiment.dims)
+    modes = DetectorModes(experiment)
+    smoother, size = Smoother(modes, experiment.reference), math.prod(experiment.dims)
     channels = np.array([detector.channel for detector in experiment.detectors], np.int32)
     with tempfile.SpooledTemporaryFile(32 << 20) as file:
-        intake = _spill(machine, record, file)
+        intake = _spill(modes, record, file)
         count = -(-file.tell() // (_BLOCK * _ROW.itemsize))
-        cursors = [machine.start]
+        cursors = [modes.start]
 
         def block(number: int) -> tuple[NDArray[np.void], Program]:
             file.seek(number * _BLOCK * _ROW.itemsize)
             rows = np.frombuffer(file.read(_BLOCK * _ROW.itemsize), _ROW)
-            program, cursor = machine.compile(
-                Events(rows["wait"].copy(), rows["code"].copy()), cursors[number]
-            )
+            program, cursor = modes.compile(Events(rows["wait"].copy(), rows["code"].copy()), cursors[number])
             cursors[number + 1 : number + 2] = [cursor]
             return rows, program
 
         # The effect of all later blocks, at the end of each.
-        effects = [machine.trace] * count
+        effects = [modes.trace] * count
         if smooth:
             for number in range(count):
                 block(number)
             for number in _counted("smooth", range(count - 1, 0, -1)):
-                effects[number - 1] = smoother.backwards(block(number)[1], effects[number])[0]
-        state, sums, clicks, forbidden = machine.supports.nodes[0].astype(float), np.zeros(size), 0, 0
+                effects[number - 1] = smoother.walk(block(number)[1], effects[number], back=True)[0]
+        state, sums, clicks, forbidden = modes.supports.nodes[0].astype(float), np.zeros(size), 0, 0
         for number in _counted("write", range(count)):
             rows, program = block(number)
-            state, weights, refused = smoother.forwards(program, state)
+            state, weights, refused = smoother.walk(program, state, back=False)
             weights = weights.clip(0)
             if smooth:
-                both = weights * smoother.backwards(program, effects[number])[1].clip(0)
+                both = weights * smoother.walk(program, effects[number], back=True)[1].clip(0)
                 weights = np.where(both.any(axis=1, keepdims=True), both, weights)
             kept = rows["code"] < BEGIN
             chances = np.zeros((np.count_nonzero(kept), size))
@@ -116,18 +114,18 @@ def follow_levels(experiment: Experiment, record: Iterable[Batch], smooth: bool,
             take(rows["tag"][kept], channels[rows["code"][kept] % KIND], chances)
             sums, clicks, forbidden = sums + chances.sum(axis=0), clicks + len(chances), forbidden + refused
     tally = intake.tally()
-    warnings = input_warnings(machine, tally, intake.resolution) + forbidden_warnings(forbidden)
+    warnings = input_warnings(modes, tally, intake.resolution) + forbidden_warnings(forbidden)
     warnings = with_file_warnings(warnings + [_AVERAGED] * experiment.timed, [record])
     return Occupation(clicks, (sums / max(clicks, 1)).tolist(), tally.dropped, tally.gaps, warnings)
 
 
-def _spill(machine: DetectorModes, record: Iterable[Batch], file: IO[bytes]) -> Intake:
-    def write(events: Events, tags: NDArray[np.int64]) -> None:
+def _spill(modes: DetectorModes, record: Iterable[Batch], file: IO[bytes]) -> Intake:
+    def write(events: Events, tags: Integers) -> None:
         rows = np.empty(len(events), _ROW)
         rows["wait"], rows["code"], rows["tag"] = events.waits, events.codes, tags
         file.write(rows.tobytes())
 
-    intake = Intake(machine, write)
+    intake = Intake(modes, write)
     with reading() as read:
         for batch in read(record):
             intake.feed(batch)

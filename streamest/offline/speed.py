@@ -7,9 +7,9 @@ from streamest.estimate.likelihood.exact import BLOCK, Likelihood, blocks
 from streamest.estimate.likelihood.problem import problem_of
 from streamest.estimate.running.tracking import Tracking
 from streamest.filter.intake import Intake
-from streamest.filter.threads import thread_count
 from streamest.model import Experiment
 from streamest.reference import simulate
+from streamest.threads import thread_count
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ def bench(experiment: Experiment, *, threads: int | None = None, seconds: float 
     batch = simulate(experiment, clicks=max(256, int(4 * BLOCK / max(1.0, problem.cost / 16))), seed=0)
 
     def admitted() -> tuple[Likelihood, Intake]:
-        intake = Intake(problem.machine)
+        intake = Intake(problem.modes)
         return Likelihood(problem, intake.whole([batch]), threads), intake
 
     exact, intake = admitted()

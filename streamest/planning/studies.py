@@ -8,8 +8,8 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from streamest.arrays import Floats
 from streamest.errors import InputError
 from streamest.estimate import Estimator
 from streamest.estimate.reporting.report import Estimate
@@ -66,7 +66,7 @@ class Study:
     records: int
     statuses: dict[str, int]
     accuracy: dict[str, Accuracy]
-    estimates: NDArray[np.float64]
+    estimates: Floats
     mean_wait: Accuracy | None
     warnings: list[str]
 
@@ -180,5 +180,5 @@ def _accuracy(
     return result
 
 
-def _mean_and_error(values: NDArray[np.float64]) -> tuple[float, float]:
+def _mean_and_error(values: Floats) -> tuple[float, float]:
     return float(values.mean()), float(values.std(ddof=1)) / math.sqrt(len(values))

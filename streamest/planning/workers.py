@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from streamest.errors import InputError
 from streamest.estimate.cluster import connected
-from streamest.filter.threads import thread_count
+from streamest.threads import thread_count
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

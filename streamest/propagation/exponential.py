@@ -13,16 +13,16 @@ from functools import reduce
 
 import numpy as np
 
+from streamest.arrays import Floats
 from streamest.propagation import dual
-from streamest.propagation.dual import Array
 
 # With ‖G‖h ≤ 1/4, a series of this order is exact to rounding within one step h.
 _ORDER = 12
 
 
 def taylor_terms(
-    generator: Array, order: int, states: Array | None = None, steps: Array | float = 1
-) -> Iterator[Array]:
+    generator: Floats, order: int, states: Floats | None = None, steps: Floats | float = 1
+) -> Iterator[Floats]:
     """(G steps)^k states / k! for k = 1 … `order`, whose sum is C(steps) states. `states` defaults to 1."""
     term = (generator if states is None else dual.product(generator, states)) * steps
     yield term
@@ -31,17 +31,19 @@ def taylor_terms(
         yield term
 
 
-def change_over(generator: Array, order: int, states: Array | None = None, steps: Array | float = 1) -> Array:
+def change_over(
+    generator: Floats, order: int, states: Floats | None = None, steps: Floats | float = 1
+) -> Floats:
     """C(steps) states, by a series of this order."""
     return reduce(np.add, taylor_terms(generator, order, states, steps))
 
 
-def chained(early: Array, late: Array) -> Array:
+def chained(early: Floats, late: Floats) -> Floats:
     """The change over two spans in a row."""
     return np.asarray(late + early + dual.product(late, early))
 
 
-def change_of(exponents: Array) -> Array:
+def change_of(exponents: Floats) -> Floats:
     """exp(A) − 1 for plain matrices (..., n, n).
 
     All take the same steps, so that differences between neighbouring ones hold nothing but rounding.
@@ -57,7 +59,7 @@ def change_of(exponents: Array) -> Array:
     return change
 
 
-def exponential(exponents: Array) -> Array:
+def exponential(exponents: Floats) -> Floats:
     """exp(A), likewise."""
     return np.asarray(np.eye(exponents.shape[-1]) + change_of(exponents))
 
@@ -65,12 +67,12 @@ def exponential(exponents: Array) -> Array:
 class Propagator:
     """Applies exp(Gτ) by the binary digits of τ/h, for a dual generator G (1 + P, n, n)."""
 
-    def __init__(self, generator: Array) -> None:
+    def __init__(self, generator: Floats) -> None:
         self.step = 0.25 / (float(np.abs(generator[0]).sum(axis=0).max()) or 1.0)
         self._generator = generator * self.step
         self._changes = [change_over(self._generator, _ORDER)]
 
-    def apply(self, states: Array, times: Array) -> Array:
+    def apply(self, states: Floats, times: Floats) -> Floats:
         """Each column of the dual `states` (1 + P, n, K), after its own one of the K `times`."""
         rest, whole = np.modf(times / self.step)
         result = states + change_over(self._generator, _ORDER, states, rest)
@@ -82,14 +84,14 @@ class Propagator:
             whole = half
         return result
 
-    def counts(self, rows: Array, state: Array, times: Array) -> Array:
+    def counts(self, rows: Floats, state: Floats, times: Floats) -> Floats:
         """∫ rows · exp(Gs) state ds from 0 to each time, without derivatives; (R, K)."""
         size, scales = len(state), np.maximum(np.abs(rows).max(axis=1, keepdims=True), 1e-300)
         bordered = np.zeros((1, size + len(rows), size + len(rows)))
         bordered[0, :size, :size] = self._generator[0]
         bordered[0, size:, :size] = rows / scales / 4
         start = np.broadcast_to(np.pad(state, (0, len(rows)))[:, None], (*bordered.shape[:2], len(times)))
-        result: Array = (
+        result: Floats = (
             Propagator(bordered).apply(start, times / self.step)[0, size:] * 4 * scales * self.step
         )
         return result

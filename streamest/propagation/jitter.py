@@ -13,14 +13,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamest.propagation.dual import Array
+from streamest.arrays import Floats
 from streamest.propagation.timing import FWHM, Timing
 
 # The rising centres of the bins, and their counts.
-Histogram = tuple[Array, Array]
+Histogram = tuple[Floats, Floats]
 
 
-def error_law(errors: Array, sigma: Array | float, tail: Array | float, share: Array | float) -> Array:
+def error_law(errors: Floats, sigma: Floats | float, tail: Floats | float, share: Floats | float) -> Floats:
     """The density at these errors, and the chance of a greater one. The arguments broadcast."""
     from scipy.special import log_ndtr, ndtr
 
@@ -32,7 +32,7 @@ def error_law(errors: Array, sigma: Array | float, tail: Array | float, share: A
     return np.array([density, greater])
 
 
-def bins_of(histogram: Histogram) -> tuple[Array, Array]:
+def bins_of(histogram: Histogram) -> tuple[Floats, Floats]:
     """The edges of the bins, and the share of the counts below each."""
     centres, below = np.pad(histogram[0], 1, "reflect", reflect_type="odd"), histogram[1].cumsum()
     return (centres[1:] + centres[:-1]) / 2, np.append(0, below / below[-1])
@@ -61,7 +61,7 @@ class Jitter(NamedTuple):
             extent += np.abs(self.measured[0][self.measured[1] > 0]).max()
         return float(extent)
 
-    def taps(self, step: float, extra: float = 0.0) -> Array:
+    def taps(self, step: float, extra: float = 0.0) -> Floats:
         """The chance of each multiple of `step`, centred on 0, with `extra` variance."""
         sigma = max(math.sqrt((self.fwhm / FWHM) ** 2 + extra), 1e-3 * step)
         half = math.ceil((self.extent + 5 * math.sqrt(extra)) / step) + 1
@@ -72,14 +72,14 @@ class Jitter(NamedTuple):
         return np.asarray(taps / taps.sum())
 
 
-def sigma_of(timing: Timing, d: int, least: float) -> Array:
+def sigma_of(timing: Timing, d: int, least: float) -> Floats:
     """The width of the sharpest feature of a detector's error, at each point."""
     if (measured := timing.measured[d]) is not None:
         return np.full(len(timing.fwhm), mixture_of(measured)[2])
     return np.asarray(np.maximum(timing.fwhm[:, d] / FWHM, np.maximum(timing.tail[:, d] / 1000, least)))
 
 
-def mixture_of(histogram: Histogram) -> tuple[Array, Array, float]:
+def mixture_of(histogram: Histogram) -> tuple[Floats, Floats, float]:
     """A histogram as Gaussians of one width: their centres, weights and width.
 
     The weights come from Richardson-Lucy deconvolution, so that the sum is as sharp as the histogram.
@@ -88,7 +88,7 @@ def mixture_of(histogram: Histogram) -> tuple[Array, Array, float]:
 
 
 @lru_cache(maxsize=64)
-def _mixture(times: bytes, counts: bytes) -> tuple[Array, Array, float]:
+def _mixture(times: bytes, counts: bytes) -> tuple[Floats, Floats, float]:
     heights = np.frombuffer(counts)
     edges, below = bins_of((np.frombuffer(times), heights))
     low, high = edges[np.flatnonzero(heights)[0]], edges[np.flatnonzero(heights)[-1] + 1]

@@ -5,11 +5,10 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Literal, get_args
 
 import numpy as np
-from numpy.typing import NDArray
 
+from streamest.arrays import Complexes, Floats
 from streamest.errors import InputError
 from streamest.propagation import dual
-from streamest.propagation.dual import Array
 from streamest.propagation.exponential import Propagator
 
 if TYPE_CHECKING:
@@ -44,12 +43,12 @@ class Process:
             source.
     """
 
-    silent: Array
-    clicks: Array
-    trace: Array
-    initial: Array
-    steady: Array
-    dead: Array
+    silent: Floats
+    clicks: Floats
+    trace: Floats
+    initial: Floats
+    steady: Floats
+    dead: Floats
     running: bool
 
     @classmethod
@@ -95,15 +94,15 @@ class Process:
         shown = reached._within(_closure(reached._maps().swapaxes(1, 2), reached.trace[None]))
         return shown if len(shown.trace) < len(self.trace) else self
 
-    def _maps(self) -> Array:
+    def _maps(self) -> Floats:
         return np.concatenate([self.silent, *self.clicks])
 
-    def _within(self, basis: Array) -> "Process":
+    def _within(self, basis: Floats) -> "Process":
         if len(basis) == len(self.trace):
             return self
 
-        def projected(maps: Array) -> Array:
-            result: Array = basis @ maps @ basis.T
+        def projected(maps: Floats) -> Floats:
+            result: Floats = basis @ maps @ basis.T
             result[np.abs(result) < 1e-14 * np.abs(maps).max(axis=(-2, -1), keepdims=True)] = 0
             return result
 
@@ -129,8 +128,8 @@ class Process:
         return replace(self, silent=silent, clicks=clicks, steady=steady, dead=np.zeros_like(self.dead))
 
     @cached_property
-    def liouvillian(self) -> Array:
-        total: Array = self.silent + self.clicks.sum(axis=1)
+    def liouvillian(self) -> Floats:
+        total: Floats = self.silent + self.clicks.sum(axis=1)
         return total
 
     @cached_property
@@ -140,12 +139,12 @@ class Process:
         return float(sizes.sum(axis=0).max()) or 1.0
 
     @cached_property
-    def silent_modes(self) -> NDArray[np.complex128]:
+    def silent_modes(self) -> Complexes:
         """The eigenvalues of L₀."""
         return np.linalg.eigvals(self.silent[0]).astype(complex)
 
     @property
-    def _silent_decays(self) -> Array:
+    def _silent_decays(self) -> Floats:
         return -self.silent_modes.real
 
     @property
@@ -180,14 +179,14 @@ class Process:
         return total if total > RESOLUTION * self.fastest else 0.0
 
     @cached_property
-    def resolvent(self) -> Array:
+    def resolvent(self) -> Floats:
         """(−L₀)⁻¹: the state, integrated over a silence."""
         if self.has_dark_state:
             raise goes_dark()
         return dual.inverse(-self.silent)
 
     @cached_property
-    def recovery(self) -> Array:
+    def recovery(self) -> Floats:
         """exp(L · dead time): what a lone detector misses after each click."""
         identity = dual.constant(np.eye(len(self.trace)), len(self.silent))
         return Propagator(self.liouvillian).apply(identity, np.full(len(self.trace), self.dead[0]))
@@ -199,7 +198,7 @@ class Process:
         return float(np.sum(counts / (1 + counts * self.dead / time)))
 
 
-def _closure(maps: Array, vectors: Array) -> Array:
+def _closure(maps: Floats, vectors: Floats) -> Floats:
     """Orthonormal rows that span all that products of `maps` make of the rows `vectors`."""
     sizes = np.abs(maps).max(axis=(1, 2))
     maps = maps[sizes > 0] / sizes[sizes > 0, None, None]

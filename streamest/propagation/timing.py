@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamest.propagation.dual import Array
+from streamest.arrays import Floats
 
 Shape = Literal["instant", "square", "gaussian"]
 
@@ -62,22 +62,22 @@ class Timing:
     """
 
     terms: tuple[tuple[int, ...], ...]
-    whole: Array
-    clicks: Array
-    dark: Array
-    trace: Array
-    initial: Array | None
-    origin: Array
-    at: Array
-    width: Array
-    delay: Array
-    fwhm: Array
-    tail: Array
-    tail_fraction: Array
-    afterpulse_chance: Array
-    afterpulse_time: Array
-    measured: tuple[tuple[Array, Array] | None, ...]
-    dead_time: Array
+    whole: Floats
+    clicks: Floats
+    dark: Floats
+    trace: Floats
+    initial: Floats | None
+    origin: Floats
+    at: Floats
+    width: Floats
+    delay: Floats
+    fwhm: Floats
+    tail: Floats
+    tail_fraction: Floats
+    afterpulse_chance: Floats
+    afterpulse_time: Floats
+    measured: tuple[tuple[Floats, Floats] | None, ...]
+    dead_time: Floats
     shared_dead_time: float
     shapes: tuple[Shape, ...]
 
@@ -103,15 +103,15 @@ class Timing:
         }
         return replace(self, **chosen)
 
-    def weights(self, phases: Array, period: float) -> Array:
+    def weights(self, phases: Floats, period: float) -> Floats:
         """m_i(t) at M phases, (M,) or (K, M); shape (K, M, T). An instant envelope counts as 0."""
         levels = envelope_levels(self.shapes, self.at, self.width, phases, period)
         return np.stack([levels[..., list(term)].prod(axis=-1) for term in self.terms], axis=-1)
 
 
 def envelope_levels(
-    shapes: tuple[Shape, ...], at: Array, width: Array, phases: Array, period: float
-) -> Array:
+    shapes: tuple[Shape, ...], at: Floats, width: Floats, phases: Floats, period: float
+) -> Floats:
     """f_e(t) for `at` and `width` (K, E) at M phases, (M,) or (K, M); shape (K, M, E). An instant gives 0.
 
     A Gaussian is the sum of its copies in every period.

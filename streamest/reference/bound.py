@@ -3,9 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-from streamest.propagation.dual import Array
+from streamest.arrays import Floats, Mask
 
 # With the diagonal scaled to 1, a smaller eigenvalue is rounding error.
 _SINGULAR = 1e-12
@@ -24,24 +23,24 @@ class Bound:
         blind: the directions in which the parameters can move without changing the clicks, (B, P).
     """
 
-    informed: NDArray[np.bool_]
-    knowable: NDArray[np.bool_]
-    covariance: Array
-    blind: Array
+    informed: Mask
+    knowable: Mask
+    covariance: Floats
+    blind: Floats
 
     @property
-    def deviations(self) -> Array:
+    def deviations(self) -> Floats:
         """The least standard deviations; NaN where there is none."""
         return np.sqrt(np.where(self.knowable, self.covariance.diagonal(), np.nan))
 
-    def relative_errors(self, fisher: Array, error: Array, variance_error: Array) -> Array:
+    def relative_errors(self, fisher: Floats, error: Floats, variance_error: Floats) -> Floats:
         """For each parameter, the worse of those on the diagonals of F and of its inverse."""
         direct = error.diagonal() / np.where(self.informed, fisher.diagonal(), np.inf)
         inverse = variance_error / np.where(self.knowable, self.covariance.diagonal(), np.inf)
         return np.array(np.maximum(direct, inverse))
 
 
-def invert(fisher: Array, floor: Array) -> Bound:
+def invert(fisher: Floats, floor: Floats) -> Bound:
     """`floor` (P,) is the information below which a parameter counts as having none."""
     informed = fisher.diagonal() > floor
     scales = informed / np.sqrt(np.where(informed, fisher.diagonal(), 1.0))

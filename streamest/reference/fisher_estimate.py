@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from streamest.arrays import Floats
 from streamest.model import Experiment
-from streamest.propagation.dual import Array
 from streamest.reference.renewal import Renewal
 from streamest.reference.waits import WaitStatistics
 from streamest.simulation.extent import Extent
@@ -50,7 +50,7 @@ class Request:
     brief: bool = False
 
     @property
-    def floor(self) -> Array:
+    def floor(self) -> Floats:
         """The information per click that counts as none, (P,)."""
         return np.array([_NOTHING / (free.high - free.low) ** 2 for free in self.experiment.free])
 
@@ -69,11 +69,11 @@ class FisherEstimate:
     """
 
     method: str
-    sizes: Array
-    growth: Array
-    rate: Array
+    sizes: Floats
+    growth: Floats
+    rate: Floats
     click_rate: float
-    variance_error: Array | None = None
+    variance_error: Floats | None = None
     trajectories: int = 0
     doubts: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
@@ -82,7 +82,7 @@ class FisherEstimate:
 
     @classmethod
     def linear(
-        cls, method: str, size: float, click_rate: float, rate: Array, error: Array | None = None
+        cls, method: str, size: float, click_rate: float, rate: Floats, error: Floats | None = None
     ) -> "FisherEstimate":
         """Information that grows at one `rate` throughout."""
         both = np.stack([rate, np.zeros_like(rate) if error is None else error])

@@ -5,9 +5,9 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from streamest.arrays import Floats
 from streamest.errors import InputError
 from streamest.model import Experiment
-from streamest.propagation.dual import Array
 from streamest.propagation.process import Process
 from streamest.reference.bound import invert
 from streamest.reference.fisher_estimate import Effort, FisherEstimate, Request
@@ -115,11 +115,11 @@ def cramer_rao_at(
             experiment.with_values(point), Extent.of(clicks, None), keep, _QUICK, threads=threads, brief=True
         )
         with np.errstate(all="ignore"):
-            answer = compute(request)
-            result = _result(request, answer)
+            found = compute(request)
+            result = _result(request, found)
     except (InputError, np.linalg.LinAlgError):
         return unknown
-    if answer.doubts:
+    if found.doubts:
         return unknown
     return {
         name: deviation if deviation and (result.cramer_rao_error[name] or 0) <= 0.1 * deviation else None
@@ -127,20 +127,20 @@ def cramer_rao_at(
     }
 
 
-def _result(request: Request, answer: FisherEstimate) -> FisherResult:
+def _result(request: Request, found: FisherEstimate) -> FisherResult:
     experiment, extent, names = request.experiment, request.extent, request.experiment.names
-    clicks = extent.size * answer.click_rate if extent.timed else extent.size
-    matrix, error = answer.growth[:, -1]
+    clicks = extent.size * found.click_rate if extent.timed else extent.size
+    matrix, error = found.growth[:, -1]
     priors = np.array([item.prior.error**-2 if item.prior else 0.0 for item in experiment.free])
     total = matrix + np.diag(priors)
     bound = invert(total, request.floor * clicks)
-    spread = answer.variance_error
+    spread = found.variance_error
     if spread is None or priors.any():  # A quadrature errs by a small multiple of the matrix itself.
         spread = bound.relative_errors(total, error, np.zeros(len(names))).max() * bound.covariance.diagonal()
 
-    warnings = answer.doubts + answer.notes
+    warnings = found.doubts + found.notes
     reached = bound.relative_errors(total, error, spread).max()
-    if answer.trajectories and reached > request.effort.tolerance:
+    if found.trajectories and reached > request.effort.tolerance:
         warnings.append(
             f"sampling stopped at a relative error of {reached:.2g}, above the tolerance of "
             f"{request.effort.tolerance:g}. Raise --budget or --tolerance"
@@ -155,7 +155,7 @@ def _result(request: Request, answer: FisherEstimate) -> FisherResult:
         if parameter.value in (parameter.low, parameter.high)
     ]
 
-    def by_name(values: Array) -> dict[str, float | None]:
+    def by_name(values: Floats) -> dict[str, float | None]:
         return {n: float(v) if math.isfinite(v) else None for n, v in zip(names, values, strict=True)}
 
     return FisherResult(
@@ -164,19 +164,19 @@ def _result(request: Request, answer: FisherEstimate) -> FisherResult:
         fisher_error=error,
         cramer_rao=by_name(bound.deviations),
         cramer_rao_error=by_name(spread / (2 * bound.deviations)),
-        method=answer.method,
+        method=found.method,
         keep=request.keep,
         clicks=clicks,
-        time=extent.size if extent.timed else extent.size / answer.click_rate,
+        time=extent.size if extent.timed else extent.size / found.click_rate,
         timed=extent.timed,
-        rate=answer.rate[0],
-        rate_error=answer.rate[1],
-        growth=Growth(answer.sizes, *answer.growth),
+        rate=found.rate[0],
+        rate_error=found.rate[1],
+        growth=Growth(found.sizes, *found.growth),
         unknowable=unknowable,
         warnings=warnings,
-        trajectories=answer.trajectories,
-        renewal=answer.renewal,
-        waits=answer.waits,
+        trajectories=found.trajectories,
+        renewal=found.renewal,
+        waits=found.waits,
     )
 
 

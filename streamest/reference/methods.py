@@ -39,9 +39,9 @@ def compute(request: Request) -> FisherEstimate:
     if request.method == "renewal":
         return _of_renewal(request, process)
     if request.method == "auto" and obstacle(process) is None and _has_formula(request, process):
-        answer = _of_renewal(request, process)
-        if not answer.doubts:
-            return answer
+        found = _of_renewal(request, process)
+        if not found.doubts:
+            return found
     return _by_sampling(request, process)
 
 
@@ -51,17 +51,17 @@ def _by_mean_count(request: Request, process: Process) -> FisherEstimate:
     mean = time / wait_statistics(process).mean if process.dead.any() else process.expected_clicks(time)
     if not 1 <= mean < 2**62:
         raise InputError(f"--keep {request.keep} needs a count of clicks, and that time holds {mean:.3g}")
-    answer = compute(replace(request, extent=Extent(round(mean), timed=False)))
+    found = compute(replace(request, extent=Extent(round(mean), timed=False)))
     if mean < 100:
-        answer.notes.append(f"this is the information of {mean:.3g} clicks, the mean number in that time")
+        found.notes.append(f"this is the information of {mean:.3g} clicks, the mean number in that time")
     scale = mean / round(mean)
     return replace(
-        answer,
-        sizes=answer.sizes * time / round(mean),
-        growth=answer.growth * scale,
-        rate=answer.rate * mean / time,
+        found,
+        sizes=found.sizes * time / round(mean),
+        growth=found.growth * scale,
+        rate=found.rate * mean / time,
         click_rate=mean / time,
-        variance_error=None if answer.variance_error is None else answer.variance_error / scale,
+        variance_error=None if found.variance_error is None else found.variance_error / scale,
     )
 
 
@@ -71,16 +71,16 @@ def _of_mean(request: Request, process: Process) -> FisherEstimate:
     if reason and request.method == "renewal":
         raise InputError(f"the clicks are not a renewal process: {reason}. Use --method auto")
     method = "moments" if reason or request.method == "gillespie" else "renewal"
-    answer = FisherEstimate.linear(method, size, 1 / waits.mean, waits.per_click)
+    found = FisherEstimate.linear(method, size, 1 / waits.mean, waits.per_click)
     if (
         abs(waits.long_run_variance / waits.variance - 1) * process.click_memory
         > size * request.effort.tolerance
     ):
-        answer.notes.append(
+        found.notes.append(
             f"waits are correlated over about {process.click_memory:.3g} clicks, and the formula for their "
             "mean holds for records far longer than that"
         )
-    return replace(answer, waits=waits)
+    return replace(found, waits=waits)
 
 
 def _has_formula(request: Request, process: Process) -> bool:
@@ -97,35 +97,35 @@ def _of_renewal(request: Request, process: Process) -> FisherEstimate:
         growth = np.stack([np.stack(source.in_time(time)) for time in size * SHARES], axis=1)
         whole, half = growth[:, -1], growth[:, len(SHARES) // 2 - 1]
         rate = np.stack([whole[0] - half[0], whole[1] + half[1]]) / (size / 2)
-        answer = FisherEstimate("renewal", size * SHARES, growth, rate, process.expected_clicks(size) / size)
+        found = FisherEstimate("renewal", size * SHARES, growth, rate, process.expected_clicks(size) / size)
     elif timed:
         clicks = source.click_rate
-        answer = FisherEstimate.linear(
+        found = FisherEstimate.linear(
             "renewal", size, clicks, source.per_click * clicks, source.per_click_error * clicks
         )
         # The two ends of the record are worth about this many clicks.
-        answer.growth[1] += np.abs(source.per_click) * (2 + process.longest_wait * clicks)
+        found.growth[1] += np.abs(source.per_click) * (2 + process.longest_wait * clicks)
     elif request.keep == "channels":
-        answer = FisherEstimate.linear("renewal", size, source.click_rate, source.channels)
+        found = FisherEstimate.linear("renewal", size, source.click_rate, source.channels)
     else:
-        answer = FisherEstimate.linear(
+        found = FisherEstimate.linear(
             "renewal", size, source.click_rate, source.per_click, source.per_click_error
         )
 
-    total, error = (matrix.diagonal() for matrix in answer.growth[:, -1])
-    floor = request.floor * size * (answer.click_rate if timed else 1)
+    total, error = (matrix.diagonal() for matrix in found.growth[:, -1])
+    floor = request.floor * size * (found.click_rate if timed else 1)
     if (error > np.maximum(tolerance / 3 * total, floor)).any():
-        answer.doubts.append("the renewal formulas did not reach the tolerance here; try --method gillespie")
+        found.doubts.append("the renewal formulas did not reach the tolerance here; try --method gillespie")
     if not (timed or process.running or request.brief):
         extra = source.start_correction(int(size), request.keep != "channels").diagonal()
         for index in np.flatnonzero(np.abs(extra) > np.maximum(tolerance * total, floor)):
-            answer.notes.append(
+            found.notes.append(
                 f"this is N times the information of a steady click. The start from initial_state changes it "
                 f"for {request.experiment.names[index]} from {total[index]:.4g} to "
                 f"{total[index] + extra[index]:.4g}; --method gillespie includes that"
             )
     steady = not process.has_dark_state and process.click_rate > 0
-    return replace(answer, renewal=source if steady else None)
+    return replace(found, renewal=source if steady else None)
 
 
 def _by_sampling(request: Request, process: Process) -> FisherEstimate:
@@ -137,8 +137,8 @@ def _by_sampling(request: Request, process: Process) -> FisherEstimate:
     followed = process.channels_only() if channels else process
     source = Source(followed, timed, request.score, request.floor, edges, request.seed)
     rarest = _rarest_jump(request.experiment, process, 1.0 if timed else 1 / process.click_rate)
-    answer = sampling.sample(source, size, request.effort, rarest, request.threads, request.progress)
-    return replace(answer, click_rate=process.click_rate) if channels else answer
+    found = sampling.sample(source, size, request.effort, rarest, request.threads, request.progress)
+    return replace(found, click_rate=process.click_rate) if channels else found
 
 
 def _rarest_jump(experiment: Experiment, process: Process, time: float) -> tuple[str, float] | None:

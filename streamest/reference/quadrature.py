@@ -4,15 +4,17 @@ from collections.abc import Callable
 
 import numpy as np
 
-from streamest.propagation.dual import Array
+from streamest.arrays import Floats
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
 _PANELS_AT_ONCE = 512
 
-Integrand = Callable[[Array], tuple[Array, Array]]
+Integrand = Callable[[Floats], tuple[Floats, Floats]]
 
 
-def integrate(integrand: Integrand, edges: Array, tolerance: float, most_nodes: float) -> tuple[Array, Array]:
+def integrate(
+    integrand: Integrand, edges: Floats, tolerance: float, most_nodes: float
+) -> tuple[Floats, Floats]:
     """The integral between the first and last of `edges`, and a bound on the error of each entry.
 
     A panel is halved until that changes it by less than `tolerance` of the whole, or by less than its
@@ -41,8 +43,8 @@ def integrate(integrand: Integrand, edges: Array, tolerance: float, most_nodes: 
     return total, np.sqrt(error[..., :, None] * error[..., None, :])
 
 
-def _panels(integrand: Integrand, left: Array, width: Array) -> tuple[Array, Array]:
-    sums: tuple[list[Array], list[Array]] = ([], [])
+def _panels(integrand: Integrand, left: Floats, width: Floats) -> tuple[Floats, Floats]:
+    sums: tuple[list[Floats], list[Floats]] = ([], [])
     for first in range(0, len(left), _PANELS_AT_ONCE):
         start, half = left[first:][:_PANELS_AT_ONCE, None], width[first:][:_PANELS_AT_ONCE, None] / 2
         for results, values in zip(sums, integrand((start + half * (1 + _NODES)).ravel()), strict=True):
@@ -51,5 +53,5 @@ def _panels(integrand: Integrand, left: Array, width: Array) -> tuple[Array, Arr
     return np.concatenate(sums[0]), np.concatenate(sums[1])
 
 
-def _diagonal(matrices: Array) -> Array:
+def _diagonal(matrices: Floats) -> Floats:
     return np.diagonal(matrices, axis1=-2, axis2=-1)

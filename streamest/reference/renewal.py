@@ -13,9 +13,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from streamest.arrays import Floats
 from streamest.errors import InputError
 from streamest.propagation import dual
-from streamest.propagation.dual import Array
 from streamest.propagation.exponential import Propagator
 from streamest.propagation.process import RESOLUTION, Process
 from streamest.reference.quadrature import integrate
@@ -63,7 +63,7 @@ class Renewal:
         self._resets = dual.product(process.recovery, after) if process.dead.any() else after
         self._dead = float(process.dead[0])
 
-    def density(self, waits: ArrayLike) -> Array:
+    def density(self, waits: ArrayLike) -> Floats:
         """W(τ, k|q) = tr J_k exp(L₀τ) σ_q at K waits; (K, D, D)."""
         times = np.atleast_1d(np.asarray(waits, float)) - self._dead
         states = self._evolved(self._resets, np.maximum(times, 0))
@@ -71,23 +71,23 @@ class Renewal:
         return np.where((times >= 0)[:, None, None], np.maximum(values, 0), 0.0)
 
     @property
-    def transitions(self) -> Array:
+    def transitions(self) -> Floats:
         """p(k|q); (D, D)."""
         return np.array(self._moments[0][0])
 
     @cached_property
-    def shares(self) -> Array:
+    def shares(self) -> Floats:
         """p_k, each detector's share of the clicks; (D,)."""
         rates = np.maximum(self._currents[0] @ self._process.steady[0], 0)
         return np.array(rates / rates.sum())
 
     @property
-    def mean_waits(self) -> Array:
+    def mean_waits(self) -> Floats:
         """μ_kq, the mean wait given both detectors, or 0 where that pair never occurs; (D, D)."""
         return np.where(self.transitions > 0, self._means[0] + self._dead, 0.0)
 
     @property
-    def wait_variances(self) -> Array:
+    def wait_variances(self) -> Floats:
         """σ²_kq; (D, D)."""
         return np.array(dual.quotient(self._moments[2], self._moments[0])[0] - self._means[0] ** 2)
 
@@ -96,37 +96,37 @@ class Renewal:
         return 1 / float(np.sum(self._pairs * self.mean_waits))
 
     @property
-    def per_click(self) -> Array:
+    def per_click(self) -> Floats:
         """Σ p_q ∫ ∂W ∂Wᵀ/W dτ."""
         return self._information[0]
 
     @property
-    def per_click_error(self) -> Array:
+    def per_click_error(self) -> Floats:
         return self._information[1]
 
     @property
-    def channels(self) -> Array:
+    def channels(self) -> Floats:
         """Σ_kq p_q ∂p(k|q) ∂p(k|q)ᵀ / p(k|q): the information in the sequence of channels alone."""
         logarithmic = self._moments[0][1:] / np.where(self.transitions > 0, self.transitions, np.inf)
         return _outer_sum(self._pairs, logarithmic)
 
     @property
-    def times_given_channels(self) -> Array:
+    def times_given_channels(self) -> Floats:
         return self.per_click - self.channels
 
     @property
-    def moment_bound(self) -> Array:
+    def moment_bound(self) -> Floats:
         """A lower bound on `per_click`: the channels, and ∂μ ∂μᵀ/σ² of each pair."""
         return np.array(self.channels + self.mean_wait_information.sum(axis=(0, 1)))
 
     @property
-    def mean_wait_information(self) -> Array:
+    def mean_wait_information(self) -> Floats:
         """What the mean wait of each pair alone tells, per click of the record; (D, D, P, P)."""
         weights = self._pairs / np.where(self._pairs > 0, self.wait_variances, np.inf)
         return np.array(np.einsum("qk,iqk,jqk->qkij", weights, self._means[1:], self._means[1:]))
 
     @cached_property
-    def closed_form(self) -> Array | None:
+    def closed_form(self) -> Floats | None:
         """`per_click` where each click leaves a state that only decays, as in a classical master equation.
 
         Then W = p(k|q) b_q exp(−b_q τ), and the times add Σ p_q ∂ln b_q ∂ln b_qᵀ to the channels. Else None.
@@ -140,7 +140,7 @@ class Renewal:
         logarithmic = decay[1:] / np.where(decay[0] > 0, decay[0], np.inf)
         return self.channels + _outer_sum(self.shares[None], logarithmic)
 
-    def start_correction(self, clicks: int, keep_times: bool = True) -> Array:
+    def start_correction(self, clicks: int, keep_times: bool = True) -> Floats:
         """What a record of `clicks` from the initial state holds beyond `clicks` steady waits."""
         process, count = self._process, len(self.shares)
         starts = np.concatenate([process.initial[..., None], self._resets], axis=2)
@@ -156,7 +156,7 @@ class Renewal:
         (gain, loss), _ = self._integral(starts, lambda times: np.tile(signs, (len(times), 1, 1)), math.inf)
         return np.array(gain - loss)
 
-    def in_time(self, time: float) -> tuple[Array, Array]:
+    def in_time(self, time: float) -> tuple[Floats, Floats]:
         """F of a record of `time` from the initial state, and its error. The last silence counts.
 
         With f(τ) = S Σ_k ∂I_k ∂I_kᵀ/I_k during a wait, and n_q(t) the mean number of clicks of q until t,
@@ -167,7 +167,7 @@ class Renewal:
         # Beyond the transient the counts grow linearly, which powers of exp(Lh) would get slightly wrong.
         settled, rates = 64 * process.relaxation_time, self._currents[0] @ process.steady[0]
 
-        def weights(times: Array) -> Array:
+        def weights(times: Floats) -> Floats:
             spans = time - times
             counts = source.counts(self._currents[0], process.initial[0], np.minimum(spans, settled))
             counts += rates[:, None] * np.maximum(spans - settled, 0) * (process.click_rate > 0)
@@ -178,7 +178,7 @@ class Renewal:
         return value[0], error[0]
 
     @cached_property
-    def _information(self) -> tuple[Array, Array]:
+    def _information(self) -> tuple[Floats, Floats]:
         if self.closed_form is not None:
             return self.closed_form, np.zeros_like(self.closed_form)
         value, error = self._integral(
@@ -186,7 +186,9 @@ class Renewal:
         )
         return value[0], error[0]
 
-    def _integral(self, starts: Array, weights: Callable[[Array], Array], end: float) -> tuple[Array, Array]:
+    def _integral(
+        self, starts: Floats, weights: Callable[[Floats], Floats], end: float
+    ) -> tuple[Floats, Floats]:
         """∫ Σ_q w_q(τ) f_q(τ) dτ up to `end`, for G rows of weights (K, G, Q); shapes (G, P, P).
 
         Over a whole wait, f has the same integral as Σ_k ∂W ∂Wᵀ/W.
@@ -195,7 +197,7 @@ class Renewal:
         if not self._process.has_dark_state:
             end = min(end, _REACH * self._process.longest_wait)
 
-        def integrand(times: Array) -> tuple[Array, Array]:
+        def integrand(times: Floats) -> tuple[Floats, Floats]:
             states = self._evolved(starts, times)
             shape = (len(times), starts.shape[2])
             states = states.reshape(*states.shape[:2], -1)
@@ -226,13 +228,13 @@ class Renewal:
         cost = starts.size * (len(trace) + 60) * (octaves + 12) * 2
         return integrate(integrand, edges, self._tolerance, self._work / cost)
 
-    def _evolved(self, starts: Array, times: Array) -> Array:
+    def _evolved(self, starts: Floats, times: Floats) -> Floats:
         """Each of Q states at each of K times; (1 + P, n, K, Q)."""
         states = self._silence.apply(np.tile(starts, len(times)), np.repeat(times, starts.shape[2]))
         return states.reshape(*starts.shape[:2], len(times), starts.shape[2])
 
     @cached_property
-    def _moments(self) -> list[Array]:
+    def _moments(self) -> list[Floats]:
         """∫ τ^m W(τ, k|q) dτ for m = 0, 1, 2, as dual arrays; τ starts when the dead time ends."""
         moments, states = [], self._resets
         for order in range(3):
@@ -242,13 +244,13 @@ class Renewal:
         return [moment * possible for moment in moments]
 
     @cached_property
-    def _means(self) -> Array:
+    def _means(self) -> Floats:
         return dual.quotient(self._moments[1], self._moments[0])
 
     @property
-    def _pairs(self) -> Array:
+    def _pairs(self) -> Floats:
         return np.array(self.shares[:, None] * self.transitions)
 
 
-def _outer_sum(weights: Array, vectors: Array) -> Array:
+def _outer_sum(weights: Floats, vectors: Floats) -> Floats:
     return np.array(np.einsum("qk,iqk,jqk->ij", weights, vectors, vectors))

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from streamest.propagation.dual import Array
+from streamest.arrays import Floats
 from streamest.reference.renewal import Renewal
 from streamest.reference.waits import WaitStatistics
 
@@ -14,9 +14,9 @@ from streamest.reference.waits import WaitStatistics
 class Growth:
     """The information (K, P, P), with its errors, in the first `sizes` (K,) clicks or time of the record."""
 
-    sizes: Array
-    fisher: Array
-    fisher_error: Array
+    sizes: Floats
+    fisher: Floats
+    fisher_error: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +38,8 @@ class FisherResult:
     """
 
     parameters: tuple[str, ...]
-    fisher: Array
-    fisher_error: Array
+    fisher: Floats
+    fisher_error: Floats
     cramer_rao: dict[str, float | None]
     cramer_rao_error: dict[str, float | None]
     method: str
@@ -47,8 +47,8 @@ class FisherResult:
     clicks: float
     time: float
     timed: bool
-    rate: Array
-    rate_error: Array
+    rate: Floats
+    rate_error: Floats
     growth: Growth
     unknowable: list[dict[str, float]] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from streamest.arrays import Floats
 from streamest.errors import InputError
 from streamest.propagation import dual
-from streamest.propagation.dual import Array
 from streamest.propagation.process import Process
 
 _LAGS = 20
@@ -25,12 +25,12 @@ class WaitStatistics:
 
     mean: float
     variance: float
-    slopes: Array
-    covariances: Array
+    slopes: Floats
+    covariances: Floats
     long_run_variance: float
 
     @property
-    def per_click(self) -> Array:
+    def per_click(self) -> Floats:
         """The information in the sample mean, ∂μ ∂μᵀ/(σ² + 2 Σ C_i)."""
         return np.outer(self.slopes, self.slopes) / self.long_run_variance
 

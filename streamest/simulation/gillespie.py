@@ -18,8 +18,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from streamest.propagation.dual import Array
-from streamest.propagation.tables import PropagatorTables
+from streamest.arrays import Floats, Integers
+from streamest.propagation.constant.tables import PropagatorTables
 from streamest.simulation.extent import LAST_TAG
 from streamest.simulation.random import RandomStream, uniform
 from streamest.simulation.simd import copy_state, dot, entry_kernel, inlined_kernel, inner_kernel, multiply
@@ -31,12 +31,12 @@ DONE, FULL, DARK, NO_TABLE, OVERFLOW = range(5)
 class Walker(NamedTuple):
     """A trajectory's state, three spare ones, each detector's blind time to come, and scratch."""
 
-    state: Array
-    probe: Array
-    spare: Array
-    other: Array
-    blind: Array
-    scratch: Array
+    state: Floats
+    probe: Floats
+    spare: Floats
+    other: Floats
+    blind: Floats
+    scratch: Floats
 
 
 def new_walker(tables: PropagatorTables) -> Walker:
@@ -47,7 +47,7 @@ def new_walker(tables: PropagatorTables) -> Walker:
 
 
 @inlined_kernel
-def _crossing(coefficients: Array, order: int, high: float, level: float) -> float:
+def _crossing(coefficients: Floats, order: int, high: float, level: float) -> float:
     """Where a falling polynomial meets `level` in [0, high]: Newton's method inside a bracket."""
     low, at = 0.0, (level - coefficients[0]) / coefficients[1]
     for _ in range(60):
@@ -69,7 +69,7 @@ def _crossing(coefficients: Array, order: int, high: float, level: float) -> flo
 
 
 @inner_kernel
-def drift(tables: PropagatorTables, walker: Walker, state: Array, mode: int, span: float) -> None:
+def drift(tables: PropagatorTables, walker: Walker, state: Floats, mode: int, span: float) -> None:
     """Evolve `state` for at most one step, by the Taylor series."""
     term, spare = walker.other, walker.spare
     copy_state(state, term)
@@ -84,7 +84,7 @@ def drift(tables: PropagatorTables, walker: Walker, state: Array, mode: int, spa
 
 @inner_kernel
 def wait(
-    tables: PropagatorTables, walker: Walker, state: Array, mode: int, limit: float, level: float
+    tables: PropagatorTables, walker: Walker, state: Floats, mode: int, limit: float, level: float
 ) -> float:
     """Evolve `state` until its trace falls to `level`, or for `limit`. Returns the time taken.
 
@@ -127,7 +127,7 @@ def wait(
 
 
 @inlined_kernel
-def blindness(tables: PropagatorTables, blind: Array) -> tuple[int, float]:
+def blindness(tables: PropagatorTables, blind: Floats) -> tuple[int, float]:
     """The present mode (−1 if it has no table), and how long it lasts."""
     mask, limit = 0, np.inf
     for d in range(len(blind)):
@@ -169,7 +169,7 @@ def choose(tables: PropagatorTables, walker: Walker, elapsed: float, draw: float
 
 
 @inner_kernel
-def land(tables: PropagatorTables, walker: Walker, detector: int, state: Array, blind: Array) -> None:
+def land(tables: PropagatorTables, walker: Walker, detector: int, state: Floats, blind: Floats) -> None:
     """Put into `state` and `blind` what a click of `detector` (−1 for none) makes of the walker."""
     source = walker.state
     for d in range(len(blind)):
@@ -186,9 +186,9 @@ def land(tables: PropagatorTables, walker: Walker, detector: int, state: Array, 
 class Snapshots(NamedTuple):
     """The state (K, 1 + P, n), not normalised, at K rising times in ticks. `taken` (1,) counts those made."""
 
-    ticks: Array
-    states: Array
-    taken: NDArray[np.int64]
+    ticks: Floats
+    states: Floats
+    taken: Integers
 
 
 @entry_kernel
@@ -200,9 +200,9 @@ def draw_clicks(
     tag: int,
     fraction: float,
     end: int,
-    dead_ticks: NDArray[np.int64],
-    live_from: NDArray[np.int64],
-    tags: NDArray[np.int64],
+    dead_ticks: Integers,
+    live_from: Integers,
+    tags: Integers,
     detectors: NDArray[np.int32],
     snapshots: Snapshots,
 ) -> tuple[int, int, int, float]:

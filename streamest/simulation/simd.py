@@ -7,8 +7,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from streamest.arrays import Floats
 from streamest.jit import kernel
-from streamest.propagation.dual import Array
 
 # Without reference counts, which threads would contend for.
 _OPTIONS: dict[str, Any] = {"_nrt": False, "fastmath": {"contract"}, "no_cfunc_wrapper": True}
@@ -105,14 +105,14 @@ def _apply(typing: Any, matrices: Any, entry: Any, state: Any, part: Any, result
 
 
 @inlined_kernel
-def multiply(matrices: Array, entry: int, state: Array, result: Array) -> None:
+def multiply(matrices: Floats, entry: int, state: Floats, result: Floats) -> None:
     """result = M state, with the product rule."""
     for p in range(state.shape[0]):
         _apply(matrices, entry, state, p, result)
 
 
 @inlined_kernel
-def copy_state(source: Array, target: Array) -> None:
+def copy_state(source: Floats, target: Floats) -> None:
     for p in range(source.shape[0]):
         for i in range(source.shape[1]):
             target[p, i] = source[p, i]

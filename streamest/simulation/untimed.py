@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from streamest.arrays import Complexes, Floats, Integers
 from streamest.clicks.batch import Batch
 from streamest.errors import InputError
 from streamest.model import Experiment
-from streamest.propagation.dual import Array
+from streamest.propagation.constant.tables import build_tables, padded
 from streamest.propagation.process import Process, goes_dark
-from streamest.propagation.tables import build_tables, padded
 from streamest.simulation import gillespie
 from streamest.simulation.extent import LAST_TAG, Extent, check_end, checked_seed, too_long
 from streamest.simulation.random import stream_of
@@ -33,13 +33,13 @@ class Trajectory:
         clicks: the number of clicks before each moment, (K,).
     """
 
-    times: Array
-    states: NDArray[np.complex128]
-    scores: Array
-    clicks: NDArray[np.int64]
+    times: Floats
+    states: Complexes
+    scores: Floats
+    clicks: Integers
 
     @property
-    def stochastic_fisher(self) -> Array:
+    def stochastic_fisher(self) -> Floats:
         """tr ξ_i tr ξ_j, (K, P, P)."""
         return self.scores[:, :, None] * self.scores[:, None, :]
 
@@ -47,7 +47,7 @@ class Trajectory:
 class _Piece(NamedTuple):
     """Clicks before their delays, with tags from 0, and the tag that the simulation has reached."""
 
-    tags: NDArray[np.int64]
+    tags: Integers
     detectors: NDArray[np.int32]
     reached: int
     last: bool
@@ -93,7 +93,7 @@ def check_trajectory(experiment: Experiment) -> None:
         )
 
 
-def _snapshots(process: Process, ticks: Array) -> gillespie.Snapshots:
+def _snapshots(process: Process, ticks: Floats) -> gillespie.Snapshots:
     states = np.zeros((len(ticks), *padded(process.initial, 1).shape))
     return gillespie.Snapshots(ticks, states, np.zeros(1, np.int64))
 

@@ -29,14 +29,14 @@ DOT = (resources.files("streamest.replay_data") / "quantum-dot.toml").read_text(
 
 def charts_at_the_truth(text, clicks):
     experiment = streamest.parse_experiment(text)
-    record, machine = (
+    record, modes = (
         streamest.simulate(experiment, clicks=clicks, seed=2),
-        problem_of(experiment, "all").machine,
+        problem_of(experiment, "all").modes,
     )
-    intake, histograms = Intake(machine), Histograms(machine)
+    intake, histograms = Intake(modes), Histograms(modes)
     for events in blocks(intake.whole([record])):
         histograms.add(events, intake.resolution)
-    curves = Curves(machine, lambda: histograms, experiment.reference)
+    curves = Curves(modes, lambda: histograms, experiment.reference)
     return record, {chart.key: chart for chart in click_charts(curves, experiment.seconds_per_unit)}
 
 

@@ -35,7 +35,7 @@ class Poisson:
         self.one, self.two = np.bincount(self.channels)[1:]
         self.time = self.tags[-1] * 1e-6
         problem = problem_of(streamest.parse_experiment(EXPERIMENT.replace("MOST", str(most))), "all")
-        intake = Intake(problem.machine)
+        intake = Intake(problem.modes)
         events = intake.feed(streamest.Batch(self.tags, self.channels, until=int(self.tags[-1]) + 1))
         self.likelihood = Likelihood(problem, events, 1)
         self.peak = find_peaks(self.likelihood)[0]

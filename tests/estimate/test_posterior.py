@@ -21,9 +21,7 @@ PRODUCT = {"Omega": 2, "p": free(0.2, 1, 0.6), "q": free(0.2, 1, 0.7)}, ['sees =
 
 def summary(experiment, clicks):
     problem = problem_of(experiment, "all")
-    exact = Likelihood(
-        problem, Intake(problem.machine).whole([simulate(experiment, clicks=clicks, seed=0)]), 1
-    )
+    exact = Likelihood(problem, Intake(problem.modes).whole([simulate(experiment, clicks=clicks, seed=0)]), 1)
     peaks = find_peaks(exact)
     return posterior(problem, peaks, assess(problem, peaks[0]), exact), peaks[0].theta, exact
 

@@ -22,7 +22,7 @@ MODELS = Path(__file__).parents[2] / "benchmarks" / "searches"
 def likelihood_of(experiment, clicks, seed=0):
     problem = problem_of(experiment, "all")
     return Likelihood(
-        problem, Intake(problem.machine).whole([simulate(experiment, clicks=clicks, seed=seed)]), 1
+        problem, Intake(problem.modes).whole([simulate(experiment, clicks=clicks, seed=seed)]), 1
     )
 
 
@@ -83,7 +83,7 @@ def test_a_timed_search_leaves_the_basin_that_its_first_clicks_favour():
         text += f'dead_time = "10 ns"\ndelay = "{d.delay} ns"\nafterpulsing = {{ chance = 0.1, time = 8 }}\n'
     experiment = parse_experiment(text)
     problem = problem_of(experiment, "all")
-    events = Intake(problem.machine).whole([record])
+    events = Intake(problem.modes).whole([record])
     assert search.find_peaks(Likelihood(problem, events[:1024], 1))[0].theta[0] > 3
     whole = Likelihood(problem, events, 1)
     assert gain(experiment, whole, search.find_peaks(whole)) >= 0

@@ -135,8 +135,8 @@ def test_a_scan_of_fluorescence_is_the_closed_form():
 
 
 def filtered(experiment, batch, theta, **options):
-    machine = DetectorModes(experiment)
-    events, bank = Intake(machine).whole([batch]), Bank(machine, theta, **options)
+    modes = DetectorModes(experiment)
+    events, bank = Intake(modes).whole([batch]), Bank(modes, theta, **options)
     return bank, events, bank.advance(bank.start(), events)
 
 
@@ -160,7 +160,7 @@ def test_counting_isolated_clicks_gives_what_filtering_them_gives():
     bank, events, state = filtered(experiment, batch, [[1, 2], [0.6, 0.3], [1.7, 4], [1, 0.25]])
     followed, trail = bank.follow(bank.start(), events)
     assert len(bank._shortcut_for(events).take(events, traced=True)[0]) < 0.7 * len(events)
-    bank.machine.can_forget = False
+    bank.modes.can_forget = False
     plain, plain_trail = bank.follow(bank.start(), events)
     assert state.totals == pytest.approx(plain.totals, rel=1e-9)
     assert followed.totals == pytest.approx(plain.totals, rel=1e-9)
@@ -231,12 +231,12 @@ def test_the_reference_cases(shared):
 def test_pure_states_give_what_density_matrices_give(name):
     experiment = parse_experiment(template(name))
     record = simulate(experiment, clicks=7000, seed=0)
-    machine = DetectorModes(experiment)
-    events = Intake(machine).whole([replace(piece, gap=k > 0) for k, piece in enumerate(cut(record, [3000]))])
+    modes = DetectorModes(experiment)
+    events = Intake(modes).whole([replace(piece, gap=k > 0) for k, piece in enumerate(cut(record, [3000]))])
     # With no coupling, the micromaser forbids clicks and the qubit that nobody sees stays mixed.
     theta = experiment.reference * np.array([[1], [0.7], [1.2], [1.9], [1]])
     theta[-1, 0] = 0
-    bank = Bank(machine, theta, threads=2)
+    bank = Bank(modes, theta, threads=2)
     kets, matrices = bank.advance(bank.start(), events), bank.follow(bank.start(), events)[0]
     assert bank._rest.theta.tolist() == theta[-1:].tolist()
     assert kets.totals == pytest.approx(matrices.totals, rel=1e-6)

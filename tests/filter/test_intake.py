@@ -17,8 +17,8 @@ def batch(tags, channels=2, **options):
     return Batch(np.array(tags, np.int64), np.broadcast_to(np.int32(channels), len(tags)), **options)
 
 
-def taken(*batches, machine=MACHINE):
-    intake = Intake(machine)
+def taken(*batches, modes=MACHINE):
+    intake = Intake(modes)
     events = intake.whole(batches)
     return events, intake.tally()
 
@@ -43,9 +43,9 @@ def test_each_click_is_used_or_dropped_for_one_reason():
 
 
 def test_channels_that_arrive_in_blocks_are_merged():
-    machine = DetectorModes(qubit({}, two_detectors()))
+    modes = DetectorModes(qubit({}, two_detectors()))
     ones, twos = steady(500), steady(500, 1000)
-    events, tally = taken(batch(ones, 1), batch(twos, 2), machine=machine)
+    events, tally = taken(batch(ones, 1), batch(twos, 2), modes=modes)
     assert tally.clicks == 1000
     assert (events.codes % 64).tolist() == [0, 1] * 500
 
@@ -126,7 +126,7 @@ def test_end_does_not_count_before_it_is_reached():
 
 
 def test_start_begins_the_record_without_a_click():
-    events, _ = taken(batch([3000], 1), machine=DetectorModes(poisson(2.0, "[record]\nstart = 500")))
+    events, _ = taken(batch([3000], 1), modes=DetectorModes(poisson(2.0, "[record]\nstart = 500")))
     assert (events.codes.tolist(), events.waits.tolist()) == ([BEGIN, 0], [0, 2.5])
 
 
@@ -180,9 +180,9 @@ def test_a_coarse_tick_drops_no_click_that_was_there():
     random = np.random.default_rng(0)
     times = np.cumsum(22 + random.exponential(60, 2000))
     for dead in (22, 70):
-        machine = DetectorModes(qubit({}, [f'sees = {{ emission = 0.3 }}\ndead_time = "{dead} ns"']))
+        modes = DetectorModes(qubit({}, [f'sees = {{ emission = 0.3 }}\ndead_time = "{dead} ns"']))
         tags = ((times + (dead - 22) * np.arange(2000)) // 50).astype(np.int64)
-        events, tally = taken(batch(tags, 1, tick=50e-9), machine=machine)
+        events, tally = taken(batch(tags, 1, tick=50e-9), modes=modes)
         assert tally.clicks == 2000
         assert (events.waits[1:] > 0).all()
         assert events.waits.sum() == pytest.approx(50 * (tags[-1] - tags[0]), abs=50)
@@ -190,14 +190,14 @@ def test_a_coarse_tick_drops_no_click_that_was_there():
 
 def test_jitter_may_put_a_tag_within_the_dead_time():
     detector = 'sees = { emission = 0.3 }\ndead_time = "22 ns"\njitter = "width"'
-    machine = DetectorModes(qubit({"width": "{ range = [0.05, 0.3] }"}, [detector]))
-    _, tally = taken(batch([0, 21_600, 42_000, 43_600], 1), machine=machine)
+    modes = DetectorModes(qubit({"width": "{ range = [0.05, 0.3] }"}, [detector]))
+    _, tally = taken(batch([0, 21_600, 42_000, 43_600], 1), modes=modes)
     assert (tally.clicks, tally.dropped["dead_time"]) == (3, 1)
 
 
 def test_the_shared_dead_time_counts_before_the_delays():
-    machine = DetectorModes(qubit({}, two_detectors(delay=100), '[record]\nshared_dead_time = "4 ns"'))
-    events, tally = taken(batch([0, 3999, 4000, 7999, 100_001], [1, 2, 2, 1, 2]), machine=machine)
+    modes = DetectorModes(qubit({}, two_detectors(delay=100), '[record]\nshared_dead_time = "4 ns"'))
+    events, tally = taken(batch([0, 3999, 4000, 7999, 100_001], [1, 2, 2, 1, 2]), modes=modes)
     assert (events.codes % 64).tolist() == [1, 0, 1]
     assert events.waits == pytest.approx([0, 96, 0.001])
     assert tally.dropped["dead_time"] == 2
@@ -211,9 +211,9 @@ def test_a_silence_is_located_or_made_a_gap():
         (pytest.approx(1 - 148.2e-9, abs=1e-8), pytest.approx(148.2e-9, rel=0.02), 10**12, 50),
     ]
     assert tally.absences[2] == (51, pytest.approx(147e-9, rel=0.02), pytest.approx(1e4))
-    machine = DetectorModes(
+    modes = DetectorModes(
         qubit({}, two_detectors(), f'[record]\nlongest_silence = "1 ms"\nend = {2 * 10**16}')
     )
-    events, tally = taken(record, machine=machine)
+    events, tally = taken(record, modes=modes)
     assert (tally.clicks, tally.gaps, events.waits.max()) == (101, 3, pytest.approx(3))
     assert tally.seconds == pytest.approx(98 * 3e-9)

@@ -59,8 +59,8 @@ class Laser:
         return (events.clock[:, 0] * 1000 - self.phases[keep] + PERIOD / 2) % PERIOD - PERIOD / 2
 
 
-def taken(machine, *batches):
-    intake = Intake(machine)
+def taken(modes, *batches):
+    intake = Intake(modes)
     return intake.whole(batches), intake.tally()
 
 
@@ -86,8 +86,8 @@ def test_a_stated_period_is_exact_at_any_tag(written, exact):
 
 
 def test_start_end_and_delays_have_their_exact_phase():
-    machine = pulsed(second='delay = "1.2344 ns"', extra="[record]\nstart = 1000\nend = 60000")
-    events, _ = taken(machine, clicks([14_500, 15_734, 26_000], [1, 2, 2]))
+    modes = pulsed(second='delay = "1.2344 ns"', extra="[record]\nstart = 1000\nend = 60000")
+    events, _ = taken(modes, clicks([14_500, 15_734, 26_000], [1, 2, 2]))
     assert events.codes.tolist() == [BEGIN, 1, 0, 1, SILENCE]
     assert events.clock[:, 0] == pytest.approx([1, 1.9996, 2, 12.2656, 10], abs=1e-12)
     assert events.waits == pytest.approx([0, 13.4996, 0.0004, 10.2656, 35.2344], abs=1e-12)
@@ -204,19 +204,19 @@ def test_a_laser_too_fast_to_follow_well_is_said_to_be():
 @pytest.mark.parametrize("shared", [0, 40])
 def test_no_cut_copy_or_restore_changes_a_phase(source, shared):
     record = f'[record]\nstart = {FAR}\nreorder = "2 us"\nshared_dead_time = "{shared} ns"'
-    machine = pulsed(f'period = "12.4956 ns"\n{source}', 'delay = "130.0004 ns"', record)
+    modes = pulsed(f'period = "12.4956 ns"\n{source}', 'delay = "130.0004 ns"', record)
     laser = Laser(22_000, spacing=100)
     pulses = np.arange(-(10**5), laser.pulses[-1], 16)
     pulses = pulses[(pulses < laser.pulses[9000]) | (pulses > laser.pulses[15_000])]
     whole = laser.batch(np.append(laser.at(pulses), laser.at(pulses[::999], 7 * PERIOD / 2)))
-    expected, tally = taken(machine, whole)
-    intake, pieces = Intake(machine), []
+    expected, tally = taken(modes, whole)
+    intake, pieces = Intake(modes), []
     places = np.sort(laser.random.integers(0, len(whole), 25))
     for k, part in enumerate(np.split(np.arange(len(whole)), np.sort(np.append(places, places[:5] + 1)))):
         pieces.append(intake.feed(Batch(whole.tags[part], whole.channels[part])))
         if k % 4 == 0:
             intake.copy().close(finished=False)
-        state, intake = intake.state(), Intake(machine)
+        state, intake = intake.state(), Intake(modes)
         intake.load(state)
     events = join([*pieces, intake.close(finished=True)])
     for name, array in expected.arrays().items():

@@ -14,7 +14,7 @@ from streamest.filter.intake import Intake
 @pytest.mark.parametrize("fault", [None, "stranger", "disorder", "until", "tick"])
 @pytest.mark.parametrize(("dead", "delay"), [((0, 0), 0), ((2, 3), 4)])
 def test_gathering_changes_nothing(dead, delay, fault):
-    machine = DetectorModes(qubit({}, two_detectors(dead, delay), '[record]\nlongest_silence = "4.9 ns"'))
+    modes = DetectorModes(qubit({}, two_detectors(dead, delay), '[record]\nlongest_silence = "4.9 ns"'))
     rng, record = np.random.default_rng(1), []
     for k in range(60):
         size = rng.integers(2 if k == 30 else 0, 40)
@@ -26,7 +26,7 @@ def test_gathering_changes_nothing(dead, delay, fault):
         record.append(Batch(tags, channels, 2e-12 if wrong == "tick" else 1e-12, until, gap=k > 0))
     assert sum(isinstance(batch, Stretches) for batch in gathered(record)) in (1, 2)
 
-    slow, fast = Intake(machine), Intake(machine)
+    slow, fast = Intake(modes), Intake(modes)
     expected, found = join([*map(slow.feed, record), slow.close(True)]), fast.whole(record)
     assert np.array_equal(found.codes, expected.codes)
     assert np.array_equal(found.waits, expected.waits)

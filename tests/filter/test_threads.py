@@ -5,7 +5,7 @@ import sys
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from streamest.filter.threads import run_together
+from streamest.threads import run_together
 
 
 def blas_threads():

@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from streamest.arrays import Arrays
 from streamest.errors import InputError
 
 FORMAT = 2
@@ -25,7 +25,7 @@ _HEADER = struct.Struct("<II")
 
 class Snapshot(NamedTuple):
     facts: dict[str, Any]
-    arrays: dict[str, NDArray[Any]]
+    arrays: Arrays
 
 
 def write_snapshot(path: Path, snapshot: Snapshot) -> None:

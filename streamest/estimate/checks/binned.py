@@ -15,14 +15,13 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from streamest.arrays import Floats, Indices, Integers
 from streamest.estimate.checks.expected.counts import Source, decay_of, following
 from streamest.estimate.checks.expected.effects import Effects
 from streamest.estimate.checks.expected.periodic import CELLS, LAG_CELLS, PulsedSource
 from streamest.estimate.checks.expected.steady import SteadySource
 from streamest.estimate.checks.histograms import WAIT_BITS, Histograms
-from streamest.filter.dynamics import Floats
 
 # An error is shared by about this many neighbouring cells.
 _TOGETHER = 16
@@ -196,7 +195,7 @@ class Binned:
         return errors
 
 
-def _starts(histograms: Histograms, edges: Floats, waits: NDArray[np.int64]) -> NDArray[np.intp]:
+def _starts(histograms: Histograms, edges: Floats, waits: Integers) -> Indices:
     """Which edges to keep: all where close pairs are many, and every fourth elsewhere."""
     index, below, total = np.arange(len(edges)), np.append(0, waits.cumsum()), max(waits.sum(), 1)
     dense = np.maximum(below, total * edges * histograms.clicks.sum() / histograms.duration)

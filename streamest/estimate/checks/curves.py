@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
+from streamest.arrays import Floats, Indices
 from streamest.estimate.checks.expected.counts import Source, decay_of, following, source_of
 from streamest.estimate.checks.expected.effects import Effects, blurred
 from streamest.estimate.checks.expected.periodic import CELLS, LAG_CELLS, PulsedSource
@@ -15,7 +15,7 @@ from streamest.estimate.checks.expected.steady import SteadySource
 from streamest.estimate.checks.histograms import OCTAVES, WAIT_BITS, Histograms
 from streamest.estimate.likelihood.problem import problem_of
 from streamest.filter.bank.program import DetectorModes
-from streamest.filter.dynamics import Floats, Keep
+from streamest.filter.dynamics import Keep
 from streamest.model import Experiment
 
 
@@ -35,7 +35,7 @@ class Curve:
     expected: Floats | None
     flat: Floats
 
-    def merged(self, starts: NDArray[np.intp]) -> "Curve":
+    def merged(self, starts: Indices) -> "Curve":
         """With only the edges of these rising indices."""
 
         def sums(values: Floats) -> Floats:
@@ -52,23 +52,23 @@ class Curves:
     Dead time enters the expected correlations as it would for uncorrelated clicks.
     """
 
-    def __init__(self, machine: DetectorModes, count: Callable[[], Histograms], theta: Floats | None) -> None:
-        self._machine, self._count, self.theta = machine, count, theta
+    def __init__(self, modes: DetectorModes, count: Callable[[], Histograms], theta: Floats | None) -> None:
+        self._modes, self._count, self.theta = modes, count, theta
         self._sources: list[Source] = []
 
     def with_counts(self, count: Callable[[], Histograms]) -> "Curves":
         """Later counts, beside the same estimate."""
-        later = Curves(self._machine, count, self.theta)
+        later = Curves(self._modes, count, self.theta)
         later._sources = self._sources
         return later
 
     def __reduce__(self) -> tuple[object, ...]:
-        return _rebuilt, (self._machine.experiment, self._machine.keep, self._histograms, self.theta)
+        return _rebuilt, (self._modes.experiment, self._modes.keep, self._histograms, self.theta)
 
     @property
     def channels(self) -> list[int]:
         """With `keep="times"`, the first stands for all."""
-        return [d.channel for d in self._machine.experiment.detectors[: len(self._machine.dead_times)]]
+        return [d.channel for d in self._modes.experiment.detectors[: len(self._modes.dead_times)]]
 
     @property
     def period(self) -> float | None:
@@ -159,13 +159,13 @@ class Curves:
     @cached_property
     def _source(self) -> Source | None:
         if self.theta is not None and not self._sources:
-            self._sources += filter(None, [source_of(self._machine, self._histograms, self.theta[None])])
+            self._sources += filter(None, [source_of(self._modes, self._histograms, self.theta[None])])
         return self._sources[0] if self._sources else None
 
     @cached_property
     def _effects(self) -> Effects:
         assert self.theta is not None
-        return Effects.stated(self._machine, self.theta[None])[0]
+        return Effects.stated(self._modes, self.theta[None])[0]
 
     @cached_property
     def _decay(self) -> Floats | None:
@@ -244,7 +244,7 @@ class Curves:
             if len(telling := rates[(amplitudes > 0.2 * min(amplitudes.max(initial=0), 1)) & (rates > 0)]):
                 reach = 5 / telling[telling > telling.max() / 5].min()
             reach = max(reach, 2 * self._effects.jitter(0).extent, 2 * np.ptp(self._effects.shift))
-        return float(max(reach, 32 * self._histograms.tick) + same * 1.5 * self._machine.dead_times.max())
+        return float(max(reach, 32 * self._histograms.tick) + same * 1.5 * self._modes.dead_times.max())
 
 
 def _renewal(lags: Floats, rate: float, dead: float) -> Floats:
@@ -262,4 +262,4 @@ def _renewal(lags: Floats, rate: float, dead: float) -> Floats:
 
 
 def _rebuilt(experiment: Experiment, keep: Keep, histograms: Histograms, theta: Floats | None) -> Curves:
-    return Curves(problem_of(experiment, keep).machine, lambda: histograms, theta)
+    return Curves(problem_of(experiment, keep).modes, lambda: histograms, theta)

@@ -11,6 +11,7 @@ from itertools import combinations
 
 import numpy as np
 
+from streamest.arrays import Floats
 from streamest.estimate.checks.binned import Binned, Place
 from streamest.estimate.checks.curves import Curves
 from streamest.estimate.checks.expected.counts import Source, decay_of, following, source_of
@@ -25,7 +26,6 @@ from streamest.estimate.likelihood.problem import Problem
 from streamest.estimate.likelihood.warp import Warp
 from streamest.estimate.reporting.report import Finding
 from streamest.filter.bank.program import DetectorModes
-from streamest.filter.dynamics import Floats
 from streamest.propagation.timing import FWHM
 
 # −log p of a misfit that is a finding, and of one that is worth a closer look.
@@ -70,7 +70,7 @@ def diagnose(
     gains: list[float] = []
     findings, here, first, unexplained = [], theta, None, 0.0
     stricter = math.log(problem.parts)
-    thorough &= len(problem.machine.trace) <= _SMALL
+    thorough &= len(problem.modes.trace) <= _SMALL
     while True:
         [effects] = effects_at(problem, here[None], found)
         binned = Binned(histograms, source, effects)
@@ -112,7 +112,7 @@ def diagnose(
         )
         found.append((suspect, trial.x))
         gains.append(gain)
-        moved = source_of(problem.machine, histograms, trial.theta[None])
+        moved = source_of(problem.modes, histograms, trial.theta[None])
         # A source that is only roughly known is no ground for judging the detectors further.
         if moved is None or suspect.code == "model":
             return Diagnosis(findings)
@@ -220,15 +220,15 @@ def _described(binned: Binned, place: Place, words: Words) -> str:
 
 
 def far_delay(
-    machine: DetectorModes, histograms: Histograms, theta: Floats, words: Words, beyond: float
+    modes: DetectorModes, histograms: Histograms, theta: Floats, words: Words, beyond: float
 ) -> list[Finding]:
     """A delay `beyond` so many mean waits, which successive clicks hardly show.
 
     Two detectors that see the same light have a cross-correlation that is even in the lag. If its sharpest
     feature stands far to one side, with nothing like it on the other, that is the delay.
     """
-    curves, wait = Curves(machine, lambda: histograms, None), histograms.duration / histograms.clicks.sum()
-    maps = machine.dynamics(theta[None], []).conditioning[0, 0]
+    curves, wait = Curves(modes, lambda: histograms, None), histograms.duration / histograms.clicks.sum()
+    maps = modes.dynamics(theta[None], []).conditioning[0, 0]
     lights = (maps - maps.diagonal(0, 1, 2).min(axis=1)[:, None, None] * np.eye(maps.shape[1])).reshape(
         len(maps), -1
     )
@@ -266,17 +266,17 @@ def without_silences(
     problem: Problem, histograms: Histograms, source: Source, theta: Floats, longest: float
 ) -> Floats:
     """About where the estimate would be without the waits beyond `longest`."""
-    [effects] = Effects.stated(problem.machine, theta[None])
+    [effects] = Effects.stated(problem.modes, theta[None])
     for _ in range(2):
         trials = Trials(problem, Binned(histograms, source, effects, longest), source, theta)
-        linear = len(problem.machine.trace) > _SMALL
+        linear = len(problem.modes.trace) > _SMALL
         wide = not linear and isinstance(source, SteadySource)
         starts = [(theta, np.empty(0)), *(trials.scouted([None])[0] if wide else [])]
         best = max(
             (trials.fitted(None, *start, linear, 30 if wide else 8) for start in starts),
             key=lambda t: t.height,
         )
-        theta, source = best.theta, source_of(problem.machine, histograms, best.theta[None]) or source
+        theta, source = best.theta, source_of(problem.modes, histograms, best.theta[None]) or source
     return theta
 
 
@@ -288,15 +288,15 @@ def without_rounding(problem: Problem, histograms: Histograms, source: Source, t
     """
     rate = histograms.clicks.sum() / histograms.duration
     tick, fine = histograms.tick, histograms.with_tick(histograms.tick / 64)
-    [effects] = Effects.stated(problem.machine, theta[None])
+    [effects] = Effects.stated(problem.modes, theta[None])
     width = np.hypot(effects.fwhm, FWHM * tick / math.sqrt(12))
     edges = np.append(0, np.geomspace(tick / 2, max(8 / rate, 8 * tick), 160))
     warp = Warp(problem)
     steps = np.where(warp.place(theta) + 1e-4 > warp.high, -1e-4, 1e-4)
     points = warp.theta(warp.place(theta) + np.diag(steps))
-    if (beside := source_of(problem.machine, histograms, points)) is None:
+    if (beside := source_of(problem.modes, histograms, points)) is None:
         return theta
-    both, stated = [effects, replace(effects, fwhm=width)], Effects.stated(problem.machine, points)
+    both, stated = [effects, replace(effects, fwhm=width)], Effects.stated(problem.modes, points)
     if isinstance(source, PulsedSource) and isinstance(beside, PulsedSource):
         (sharp, blurred), moved = decay_of(source, fine, both), decay_of(beside, fine, stated)
         exposure = np.ones_like(sharp)

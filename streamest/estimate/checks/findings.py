@@ -58,23 +58,23 @@ def findings_of(evidence: Evidence) -> tuple[list[Finding], list[str]]:
 
 class _Inquiry:
     def __init__(self, evidence: Evidence) -> None:
-        self._evidence, self._machine = evidence, evidence.problem.machine
+        self._evidence, self._modes = evidence, evidence.problem.modes
         self._tally, self._histograms, self._theta = evidence.tally, evidence.histograms, evidence.peak.theta
         self.asides: list[str] = []
-        self._unit = self._machine.experiment.seconds_per_unit
-        self._words = Words(self._machine.experiment, self._theta, evidence.spread.errors)
+        self._unit = self._modes.experiment.seconds_per_unit
+        self._words = Words(self._modes.experiment, self._theta, evidence.spread.errors)
         p_value = evidence.fit.p_value
         self._misfit = p_value is not None and p_value * evidence.problem.parts < BAD_FIT
-        self._timed = self._machine.keep != "channels" and self._histograms.duration > 0
-        self._source: Source | None = source_of(self._machine, self._histograms, self._theta[None])
+        self._timed = self._modes.keep != "channels" and self._histograms.duration > 0
+        self._source: Source | None = source_of(self._modes, self._histograms, self._theta[None])
 
     def findings(self) -> list[Finding]:
-        evidence, machine, tally, histograms = self._evidence, self._machine, self._tally, self._histograms
+        evidence, modes, tally, histograms = self._evidence, self._modes, self._tally, self._histograms
         source, theta = self._source, self._theta
         search = [Finding("search", evidence.doubt)] if evidence.doubt else []
         # Without the times, only a channel that is silent for half of the record is sure to be wrong.
         memory = source.slowest * self._unit if source else tally.seconds / 50
-        if gross := record.silent_channels(machine, tally, theta, memory) + self._silence():
+        if gross := record.silent_channels(modes, tally, theta, memory) + self._silence():
             return gross
         if tally.dropped["unknown_channel"] > tally.clicks:
             return record.strangers(tally)
@@ -82,12 +82,12 @@ class _Inquiry:
         drifts = [self._drift(drift)] if drift else []
         found = [Finding("pulsed", doubt) for doubt in tally.phase_doubts[:1]]
         if self._timed and not found:
-            if machine.experiment.pulses is not None:
-                found = record.wrong_phase(machine, histograms, source, theta, self._misfit)
+            if modes.experiment.pulses is not None:
+                found = record.wrong_phase(modes, histograms, source, theta, self._misfit)
             elif evidence.thorough:
-                found = record.periodicity(machine, tally, histograms, source)
+                found = record.periodicity(modes, tally, histograms, source)
             found = found or self._tick()
-        early = record.early_clicks(machine, tally, histograms, self._words)
+        early = record.early_clicks(modes, tally, histograms, self._words)
         if found:
             return found + early * (found[0].code != "coarse_tick") + drifts + search
         diagnosis = detectors.Diagnosis()
@@ -99,7 +99,7 @@ class _Inquiry:
         # Within a mean wait, a delay that has been fitted is the more precise.
         reach = 1.0 if effects and effects[0].code == "delay" and not diagnosis.misfit else 0.5
         wrong = (effects or diagnosis.misfit or self._misfit) and source and histograms.period is None
-        if wrong and (far := detectors.far_delay(machine, histograms, theta, self._words, reach)):
+        if wrong and (far := detectors.far_delay(modes, histograms, theta, self._words, reach)):
             return far + drifts
         # Jitter puts some tags within the dead time.
         effects = effects + early * all(f.code not in ("jitter", early[0].code) for f in effects if early)

@@ -13,13 +13,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from streamest.arrays import Arrays, Codes, Floats, Integers
 from streamest.filter.bank.program import DetectorModes
-from streamest.filter.dynamics import Floats
 from streamest.filter.events import BEGIN, FIRST, KIND, NO_EVENTS, RESTART, Events
 from streamest.jit import kernel
-
-Counts = NDArray[np.int64]
-Codes = NDArray[np.int16]
 
 OCTAVES, PHASES = 48, 4096
 # Waits have 2⁴ bins an octave.
@@ -45,12 +42,12 @@ class Histograms:
 
     _FIELDS = ("waits", "nearest", "pairs", "starts", "phases", "stretches", "_marks", "_scales")
 
-    def __init__(self, machine: DetectorModes) -> None:
-        experiment, size = machine.experiment, len(machine.dead_times)
+    def __init__(self, modes: DetectorModes) -> None:
+        experiment, size = modes.experiment, len(modes.dead_times)
         delays = np.array([d.delay for d in experiment.detectors[:size]]) / experiment.seconds_per_unit
         self.offsets: Floats = delays - delays[:, None]
         shared = experiment.record.shared_dead_time / experiment.seconds_per_unit
-        self.settling = max(float(machine.dead_times.max()), shared and shared + float(np.ptp(delays)))
+        self.settling = max(float(modes.dead_times.max()), shared and shared + float(np.ptp(delays)))
         self.pair_bits = 7 if size <= 4 else 4 if size <= 16 else 2
         self.waits = np.zeros((size, size, OCTAVES << WAIT_BITS), np.int64)
         self.nearest = np.full((size, size), np.inf)
@@ -153,7 +150,7 @@ class Histograms:
             setattr(twin, name, getattr(self, name).copy())
         return twin
 
-    def state(self) -> dict[str, NDArray[Any]]:
+    def state(self) -> Arrays:
         return {name.lstrip("_"): getattr(self, name).copy() for name in self._FIELDS} | self.latest.arrays(
             "latest_"
         )
@@ -204,8 +201,8 @@ def _count_waits(
     per_edge: float,
     settling: float,
     offsets: Floats,
-    marks: Counts,
-    counts: Counts,
+    marks: Integers,
+    counts: Integers,
     nearest: Floats,
     stretches: Floats,
 ) -> None:
@@ -252,8 +249,8 @@ def _count_pairs(
     octave: int,
     bits: int,
     index: int,
-    pairs: Counts,
-    starts: Counts,
+    pairs: Integers,
+    starts: Integers,
 ) -> None:
     """Every click seeks partners up to this octave, every second one an octave further, and so on.
 
@@ -286,7 +283,7 @@ def _count_pairs(
 
 
 @kernel()
-def _count_phases(clock: Floats, codes: Codes, tick: float, index: int, phases: Counts) -> None:
+def _count_phases(clock: Floats, codes: Codes, tick: float, index: int, phases: Integers) -> None:
     for i in range(len(codes)):
         if codes[i] < BEGIN:
             place = (clock[i, 0] + tick * _dither(index + i)) / clock[i, 1] + 1

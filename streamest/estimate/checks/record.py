@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from streamest.arrays import Floats
 from streamest.clicks.periods import find_period
 from streamest.estimate.checks.binned import Binned
 from streamest.estimate.checks.expected.counts import Source
@@ -14,7 +15,6 @@ from streamest.estimate.checks.histograms import Histograms
 from streamest.estimate.checks.words import Words, duration, listed
 from streamest.estimate.reporting.report import Finding
 from streamest.filter.bank.program import DetectorModes
-from streamest.filter.dynamics import Floats
 from streamest.filter.events import BEGIN, KIND, RESTART
 from streamest.filter.intake.tally import Silence, Tally
 
@@ -41,12 +41,12 @@ def strangers(tally: Tally) -> list[Finding]:
     ]
 
 
-def silent_channels(machine: DetectorModes, tally: Tally, theta: Floats, memory: float) -> list[Finding]:
+def silent_channels(modes: DetectorModes, tally: Tally, theta: Floats, memory: float) -> list[Finding]:
     """A detector that gave no click, or none for much of the record. `memory` is the source's, in seconds."""
-    if len(machine.dead_times) == 1:
+    if len(modes.dead_times) == 1:
         return []
-    free = machine.experiment.free
-    maps = machine.dynamics(np.array([theta, [(p.low + p.high) / 2 for p in free]]), [])
+    free = modes.experiment.free
+    maps = modes.dynamics(np.array([theta, [(p.low + p.high) / 2 for p in free]]), [])
     rates = np.maximum(((maps.trace @ maps.conditioning[:, 0]) * maps.steady).sum(axis=2), 0)
     shares = (rates / (rates.sum(axis=1, keepdims=True) + 1e-300)).max(axis=0)
     turns = tally.seconds / (memory + 1e-300)
@@ -108,13 +108,13 @@ def silence_message(silences: list[Silence], limit: float, tally: Tally) -> str:
     )
 
 
-def early_clicks(machine: DetectorModes, tally: Tally, histograms: Histograms, words: Words) -> list[Finding]:
+def early_clicks(modes: DetectorModes, tally: Tally, histograms: Histograms, words: Words) -> list[Finding]:
     """Clicks that were dropped because their detector should have been blind."""
     count, rates = tally.dropped["dead_time"], histograms.clicks / (histograms.duration or np.inf)
     if count < 3 + 1e-5 * tally.clicks or not rates.any():
         return []
-    experiment = machine.experiment
-    shared, dead = experiment.record.shared_dead_time / experiment.seconds_per_unit, machine.dead_times
+    experiment = modes.experiment
+    shared, dead = experiment.record.shared_dead_time / experiment.seconds_per_unit, modes.dead_times
     is_shared = shared > 0 and shared >= dead.max()
     stated = shared if is_shared else float(dead.max())
     # The clicks just after the dead time tell how many a unit of time before its end would hold.
@@ -143,11 +143,11 @@ def early_clicks(machine: DetectorModes, tally: Tally, histograms: Histograms, w
 
 
 def periodicity(
-    machine: DetectorModes, tally: Tally, histograms: Histograms, source: Source | None
+    modes: DetectorModes, tally: Tally, histograms: Histograms, source: Source | None
 ) -> list[Finding]:
     """Pulses, or a window in which nothing is recorded, where the model has neither."""
     times, detectors = _longest_run(histograms)
-    unit = machine.experiment.seconds_per_unit
+    unit = modes.experiment.seconds_per_unit
     period = _period(times, detectors, histograms.tick, unit)
     if (known := tally.period / unit if tally.period else period) is not None and len(times) > 100:
         phases = np.sort(times[detectors == np.bincount(detectors).argmax()] / known % 1)
@@ -178,10 +178,10 @@ def periodicity(
 
 
 def wrong_phase(
-    machine: DetectorModes, histograms: Histograms, source: Source | None, theta: Floats, misfit: bool
+    modes: DetectorModes, histograms: Histograms, source: Source | None, theta: Floats, misfit: bool
 ) -> list[Finding]:
     """For an experiment with pulses: another period, a phase that wanders, or a blind window."""
-    period, unit = histograms.period, machine.experiment.seconds_per_unit
+    period, unit = histograms.period, modes.experiment.seconds_per_unit
     if period is None:
         return []
     counts = histograms.phases
@@ -209,7 +209,7 @@ def wrong_phase(
         ]
     if not isinstance(source, PulsedSource):
         return []
-    [effects] = Effects.stated(machine, theta[None])
+    [effects] = Effects.stated(modes, theta[None])
     binned = Binned(histograms, source, effects)
     seen, due = (binned.of_decay(cells) for cells in (binned.counts, binned.expected(source, [effects])[0]))
     seen, due = seen.sum(axis=0), due.sum(axis=0)

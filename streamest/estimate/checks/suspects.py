@@ -8,12 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from streamest.arrays import Floats
 from streamest.estimate.checks.binned import Binned
 from streamest.estimate.checks.expected.counts import Source
 from streamest.estimate.checks.expected.effects import Effects
 from streamest.estimate.checks.words import Words
 from streamest.estimate.likelihood.box import Box
-from streamest.filter.dynamics import Floats
 
 
 class Suspect(ABC):

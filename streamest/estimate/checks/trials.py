@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from streamest.arrays import Floats
 from streamest.estimate.checks.binned import Binned
 from streamest.estimate.checks.expected.counts import Source, source_of
 from streamest.estimate.checks.expected.effects import Effects
@@ -13,7 +14,6 @@ from streamest.estimate.checks.suspects import Suspect
 from streamest.estimate.likelihood.box import Box
 from streamest.estimate.likelihood.problem import Problem
 from streamest.estimate.likelihood.warp import Warp
-from streamest.filter.dynamics import Floats
 
 _STEP = 1e-4
 # Parameters that the histograms do not see stay near the estimate: a Gaussian of this width, in `Warp`.
@@ -50,7 +50,7 @@ class Trials:
         [means] = binned.expected(source, [self.effects])
         self.start = Trial(theta, np.empty(0), means, float(self._height(theta, means)))
         self._slopes = np.zeros((len(theta), len(means)))
-        if len(problem.machine.trace) <= _LARGEST_MOVED:
+        if len(problem.modes.trace) <= _LARGEST_MOVED:
             steps = np.where(self._centre + _STEP > self._warp.high, -_STEP, _STEP)
             beside = self._exact(
                 self._warp.theta(self._centre + np.diag(steps)), None, [self.start.x] * len(theta)
@@ -89,7 +89,7 @@ class Trials:
             spread = self._problem.spanned(np.tile((np.arange(count)[:, None] + 0.5) / count, size))
             places[p, :, p] = warp.place(spread)[:, p]
         points = warp.theta(places.reshape(-1, size))
-        source = source_of(self._problem.machine, binned.histograms, points)
+        source = source_of(self._problem.modes, binned.histograms, points)
         if source is None:
             return [[] for _ in suspects]
         stated, starts = effects_at(self._problem, points, self._found), []
@@ -157,7 +157,7 @@ class Trials:
         return here
 
     def _exact(self, theta: Floats, suspect: Suspect | None, xs: Floats | list[Floats]) -> Floats:
-        source = source_of(self._problem.machine, self._binned.histograms, theta)
+        source = source_of(self._problem.modes, self._binned.histograms, theta)
         if source is None:
             return np.full((len(theta), len(self._binned.counts)), 1e-30)
         effects = effects_at(self._problem, theta, self._found)
@@ -196,7 +196,7 @@ class Trials:
 
 def effects_at(problem: Problem, theta: Floats, found: Found) -> list[Effects]:
     """What the file states at the points (K, P), with what has been found."""
-    effects = Effects.stated(problem.machine, theta)
+    effects = Effects.stated(problem.modes, theta)
     for suspect, x in found:
         effects = [suspect.applied(each, x) for each in effects]
     return effects

@@ -10,10 +10,10 @@ the next: the area of the central peak over that of a distant one.
 
 import numpy as np
 
-from streamest.filter.dynamics import Floats
+from streamest.arrays import Floats
 from streamest.model import Experiment
 from streamest.model.physics.steady import periodic_state
-from streamest.propagation.pulses import knots_of, maps_between, running_products
+from streamest.propagation.periodic.pulses import knots_of, maps_between, running_products
 from streamest.propagation.timing import Timing
 
 NAMES = ("g2_zero", "g2_zero_emitter")

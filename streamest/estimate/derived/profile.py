@@ -12,6 +12,7 @@ from typing import cast
 
 import numpy as np
 
+from streamest.arrays import Floats
 from streamest.estimate import progress
 from streamest.estimate.errors.uncertainty import Z95, Spread
 from streamest.estimate.likelihood.box import Box
@@ -19,7 +20,6 @@ from streamest.estimate.likelihood.exact import Likelihood
 from streamest.estimate.likelihood.expansion import Expansion
 from streamest.estimate.likelihood.problem import Problem
 from streamest.estimate.search import climb
-from streamest.filter.dynamics import Floats
 
 # From a point (P,) to a value followed by its gradient; (1 + P,).
 Function = Callable[[Floats], Floats]

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from streamest.arrays import Floats
 from streamest.estimate.derived import antibunching
 from streamest.estimate.derived.profile import Function, function_intervals
 from streamest.estimate.errors.uncertainty import Z95, Spread
@@ -15,7 +16,6 @@ from streamest.estimate.likelihood.exact import Likelihood
 from streamest.estimate.likelihood.expansion import Expansion
 from streamest.estimate.likelihood.problem import Problem
 from streamest.estimate.reporting.report import Estimate, Finding, Report
-from streamest.filter.dynamics import Floats
 from streamest.model import Experiment
 
 # So many standard deviations between a prior and the clicks are a finding.
@@ -29,10 +29,10 @@ def completed(
 
     `period` is that of the pulses in the record, in `time_unit`.
     """
-    experiment, prior = problem.machine.experiment, problem.prior
+    experiment, prior = problem.modes.experiment, problem.prior
     jets = experiment.derive(peak.theta)[0]
     derived = {item.name: propagated(jets[:, q], spread) for q, item in enumerate(experiment.derived)}
-    if not problem.machine.given:
+    if not problem.modes.given:
         derived = derived | {
             name: value for name, value in _g2(problem, peak, spread, period).items() if name not in derived
         }
@@ -155,7 +155,7 @@ def _conflicts(experiment: Experiment, theta: Floats, spread: Spread) -> list[Fi
 
 
 def _g2(problem: Problem, peak: Expansion, spread: Spread, period: float | None) -> dict[str, Estimate]:
-    experiment = problem.machine.experiment
+    experiment = problem.modes.experiment
     if period is None and experiment.pulses and experiment.pulses.period:
         period = experiment.pulses.period / experiment.seconds_per_unit
     steps = _steps(problem, peak.theta)

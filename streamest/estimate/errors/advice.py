@@ -5,18 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from streamest.arrays import Floats
 from streamest.estimate.errors.uncertainty import Z95, Spread
 from streamest.estimate.likelihood.problem import Problem
 from streamest.estimate.reporting.report import Estimate, Finding, Report
 from streamest.filter.bank.program import DetectorModes
-from streamest.filter.dynamics import Floats
 from streamest.filter.intake import Tally
 
 SKEWED = "far from Gaussian"
 _MOSTLY_DROPPED, _WRONG_RATE = "most clicks were dropped", "the click rate"
 
 
-def input_warnings(machine: DetectorModes, tally: Tally, resolution: float | None = None) -> list[str]:
+def input_warnings(modes: DetectorModes, tally: Tally, resolution: float | None = None) -> list[str]:
     """About what went in. Signs that the file and the experiment do not belong together come first.
 
     A result that has no findings gives its tick as `resolution`, and is warned of what they would say.
@@ -41,7 +41,7 @@ def input_warnings(machine: DetectorModes, tally: Tally, resolution: float | Non
         for reason, count in sorted(counts.items(), key=lambda item: -item[1])
         if count
     ]
-    rate = _rate_warning(machine, tally)
+    rate = _rate_warning(modes, tally)
     warnings = [*rate, *dropped]
     if dropped and tally.clicks < total / 2:
         warnings = [f"{_MOSTLY_DROPPED}: {dropped[0]}", *rate, *dropped[1:]]
@@ -50,13 +50,13 @@ def input_warnings(machine: DetectorModes, tally: Tally, resolution: float | Non
     if tally.restarts:
         warnings.append(f"the clock jumped {tally.restarts} times without notice; each counts as a gap.")
     if resolution is None:
-        return warnings + machine.experiment.warnings
+        return warnings + modes.experiment.warnings
     if tally.clicks >= 1000 and (silent := [str(c) for c, count in tally.channels.items() if not count]):
         warnings.append(f"no click came on channel {', '.join(silent)}. Check the channel numbers.")
-    share = resolution * machine.experiment.seconds_per_unit * tally.clicks / (tally.seconds or np.inf)
-    if share > 0.05 and tally.clicks >= 20 and machine.keep != "channels":
+    share = resolution * modes.experiment.seconds_per_unit * tally.clicks / (tally.seconds or np.inf)
+    if share > 0.05 and tally.clicks >= 20 and modes.keep != "channels":
         warnings.append(f"the tick is {share:.2g} of the mean wait: rounding to it biases the estimate.")
-    return warnings + machine.experiment.warnings
+    return warnings + modes.experiment.warnings
 
 
 def estimate_warnings(problem: Problem, report: Report, theta: Floats, spread: Spread) -> list[str]:
@@ -156,10 +156,10 @@ def forbidden_warnings(count: int) -> list[str]:
     ]
 
 
-def _rate_warning(machine: DetectorModes, tally: Tally) -> list[str]:
+def _rate_warning(modes: DetectorModes, tally: Tally) -> list[str]:
     if tally.clicks < 20:
         return []
-    slowest, fastest = machine.click_rates
+    slowest, fastest = modes.click_rates
     rate = (tally.clicks - 1) / tally.seconds if tally.seconds else np.inf
     if slowest / 10 <= rate <= fastest * 3:
         return []

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from streamest.arrays import Floats
 from streamest.estimate.errors.residuals import SHAPES, Residuals
 from streamest.estimate.errors.uncertainty import Spread
 from streamest.estimate.likelihood.expansion import Expansion
 from streamest.estimate.reporting.report import Change
-from streamest.filter.dynamics import Floats
 
 # The bound on the chance that one report of a steady source raises the alarm.
 FALSE_ALARM = 1e-9

@@ -9,17 +9,17 @@ import math
 
 import numpy as np
 
+from streamest.arrays import Floats
 from streamest.estimate.errors.residuals import EDGES, Residuals
 from streamest.estimate.reporting.report import GoodnessOfFit
 from streamest.filter.bank.program import DetectorModes
-from streamest.filter.dynamics import Floats
 
 _LEAST_EXPECTED = 20
 
 
-def goodness_of_fit(machine: DetectorModes, residuals: Residuals) -> GoodnessOfFit:
-    waits = [] if machine.keep == "channels" else [residuals.histograms[0]]
-    channels = list(residuals.histograms[1:]) if len(machine.dead_times) > 1 else []
+def goodness_of_fit(modes: DetectorModes, residuals: Residuals) -> GoodnessOfFit:
+    waits = [] if modes.keep == "channels" else [residuals.histograms[0]]
+    channels = list(residuals.histograms[1:]) if len(modes.dead_times) > 1 else []
     statistic, p_value = _test(waits + channels)
     return GoodnessOfFit(statistic, p_value, _test(waits)[1], _test(channels)[1])
 

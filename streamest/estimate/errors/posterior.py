@@ -10,13 +10,13 @@ from typing import Protocol
 
 import numpy as np
 
+from streamest.arrays import Floats
 from streamest.estimate.errors.ridge import Ridge, ridges_from
 from streamest.estimate.errors.uncertainty import Spread, assess, surroundings
 from streamest.estimate.likelihood.exact import Likelihood
 from streamest.estimate.likelihood.expansion import Expansion
 from streamest.estimate.likelihood.problem import Problem, lattice
 from streamest.estimate.likelihood.sample import StandIn
-from streamest.filter.dynamics import Floats
 
 WITHHELD = (
     "the posterior is left out: the likelihood is far from Gaussian, and could not be integrated reliably in "
@@ -82,7 +82,7 @@ def posterior(
         return _integrate(problem, [(hill, most // len(hills)) for hill in hills], local)
     if exact is None:
         return None
-    work = problem.cost * (len(exact.record) + 5000) * (100 if problem.machine.experiment.timed else 1)
+    work = problem.cost * (len(exact.record) + 5000) * (100 if problem.modes.experiment.timed else 1)
     if work > _MOST_WORK:
         return None
     count = min(int(_BUDGET / work), most)

@@ -7,17 +7,14 @@ click rate. goodness.py and drift.py read these sums.
 
 import copy
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from streamest.arrays import Arrays, Codes, Floats
 from streamest.filter.bank import Trail
-from streamest.filter.dynamics import Floats
 from streamest.filter.events import KIND, RESTART, Events
 from streamest.jit import kernel
-
-Codes = NDArray[np.int16]
 
 # Sixteenths, with the outer two halved again and again: a wrong model often shows in the tails.
 _TAIL = 2.0 ** np.arange(-12, -4)
@@ -90,10 +87,10 @@ class Residuals:
         self.marks[:] = index + len(events), length, events.codes[-1] % KIND
         self.rarest = np.fmin(self.rarest, np.fmin.reduce(trail.survival))
 
-    def state(self) -> dict[str, NDArray[Any]]:
+    def state(self) -> Arrays:
         return {name: getattr(self, name).copy() for name in self._FIELDS}
 
-    def load(self, state: dict[str, NDArray[Any]]) -> None:
+    def load(self, state: Arrays) -> None:
         for name in self._FIELDS:
             setattr(self, name, state[name].copy())
 

@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamest.arrays import Floats
 from streamest.estimate.likelihood.exact import Likelihood
 from streamest.estimate.likelihood.expansion import Expansion, ascend
 from streamest.estimate.likelihood.problem import Problem
 from streamest.estimate.likelihood.warp import Warp
-from streamest.filter.dynamics import Floats
 
 # A march ends where the mass ahead is this far below the mass so far, in logarithms.
 _NEGLIGIBLE, _MOST_PASSES, _MOST_TRIES = 9.0, 80, 5

@@ -6,11 +6,11 @@ from weakref import WeakKeyDictionary, ref
 
 import numpy as np
 
+from streamest.arrays import Floats, Mask
 from streamest.estimate.likelihood.exact import Likelihood
-from streamest.estimate.likelihood.expansion import Expansion, Mask
+from streamest.estimate.likelihood.expansion import Expansion
 from streamest.estimate.likelihood.problem import Problem
 from streamest.estimate.reporting.report import Estimate, Rival, Status
-from streamest.filter.dynamics import Floats
 
 Z95 = 1.959963984540054
 # A maximum is a rival while the odds against it are under e^3, or 20 to 1.

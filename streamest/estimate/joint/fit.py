@@ -22,8 +22,8 @@ from streamest.estimate.likelihood.expansion import Expansion
 from streamest.estimate.likelihood.problem import Problem, problem_of
 from streamest.estimate.reporting.provenance import Origin
 from streamest.filter.dynamics import Keep
-from streamest.filter.threads import thread_count
 from streamest.model import Experiment
+from streamest.threads import thread_count
 
 # The bytes of events that all files together keep in memory.
 _IN_MEMORY = 128 << 20

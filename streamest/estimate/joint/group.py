@@ -6,19 +6,17 @@ from functools import cached_property
 from typing import cast
 
 import numpy as np
-from numpy.typing import NDArray
 
+from streamest.arrays import Floats, Indices, Mask
 from streamest.estimate.joint.probing import probed
 from streamest.estimate.joint.stretches import Continuation
 from streamest.estimate.likelihood.box import Box
 from streamest.estimate.likelihood.exact import Likelihood
-from streamest.estimate.likelihood.expansion import Expansion, Mask, ascend, expansion_from, stencil
+from streamest.estimate.likelihood.expansion import Expansion, ascend, expansion_from, stencil
 from streamest.estimate.likelihood.problem import Problem, lattice
 from streamest.estimate.search import climb, contenders
 from streamest.filter.banks import make_bank
-from streamest.filter.dynamics import Floats
 
-Indices = NDArray[np.intp]
 Rivals = tuple[tuple[Floats, float], ...]
 
 # Curvature below this share of what it was before the elimination is the rounding of the Hessian.
@@ -133,7 +131,7 @@ class Group:
             if len(known):
                 start = np.append(thetas[k], known[k])
                 starts = [start, *(top.theta for top in tops if top.distance(start) > 5)]
-            plain = len(starts) == 1 and (not len(known) or self.whole.machine.experiment.timed)
+            plain = len(starts) == 1 and (not len(known) or self.whole.modes.experiment.timed)
             point, others = (starts[0], ()) if plain else self._highest(starts)
             points.append(point)
             rivals.append(others)
@@ -227,7 +225,7 @@ def _expand_some(
     size = len(piece.problem.names)
     rows = [0, *(1 + columns), *(1 + size + columns if central else [])]
     stencils = np.array([stencil(piece.problem, centre, central)[rows] for centre in centres])
-    bank = make_bank(piece.problem.machine, np.concatenate(stencils), columns.tolist(), piece.threads)
+    bank = make_bank(piece.problem.modes, np.concatenate(stencils), columns.tolist(), piece.threads)
     state = piece.run(bank)
     values = np.nan_to_num(state.log_likelihood[:: len(rows)], nan=-1e300)
     scores = state.score.reshape(len(centres), len(rows), -1)

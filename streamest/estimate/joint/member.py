@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from streamest.arrays import Floats, Indices
 from streamest.clicks.batch import Batch
 from streamest.errors import InputError
 from streamest.estimate.assembly import empty_report
 from streamest.estimate.estimator import is_informative
 from streamest.estimate.exact import Spill
-from streamest.estimate.joint.group import Best, Group, Indices
+from streamest.estimate.joint.group import Best, Group
 from streamest.estimate.joint.parts import Outcome, outcome_of
 from streamest.estimate.joint.stretches import Continuation, Piece, cut
 from streamest.estimate.likelihood.exact import Likelihood, blocks
@@ -24,7 +25,7 @@ from streamest.estimate.reading import reading
 from streamest.estimate.reporting.provenance import Origin
 from streamest.estimate.reporting.report import Report
 from streamest.estimate.search import find_peaks
-from streamest.filter.dynamics import Floats, Keep
+from streamest.filter.dynamics import Keep
 from streamest.filter.intake import Intake
 from streamest.model import Experiment
 
@@ -110,7 +111,7 @@ class Member:
     @cached_property
     def _contents(self) -> "_Contents":
         problem = problem_of(self._experiment, self._keep)
-        intake, events = Intake(problem.machine), Spill(self._file)
+        intake, events = Intake(problem.modes), Spill(self._file)
         with reading() as read:
             for batch in read(self._record):
                 events.append(intake.feed(batch))

@@ -10,17 +10,17 @@ from typing import cast
 
 import numpy as np
 
+from streamest.arrays import Floats, Indices
 from streamest.estimate.derived import quantities as derived
 from streamest.estimate.derived.profile import profile_intervals
 from streamest.estimate.errors.uncertainty import assess
 from streamest.estimate.exact import report_at
-from streamest.estimate.joint.group import Group, Indices
+from streamest.estimate.joint.group import Group
 from streamest.estimate.joint.robust import scatter_of
 from streamest.estimate.joint.stretches import Piece
 from streamest.estimate.likelihood.exact import Likelihood, blocks
 from streamest.estimate.likelihood.expansion import Expansion
 from streamest.estimate.reporting.report import Report
-from streamest.filter.dynamics import Floats
 from streamest.filter.events import BEGIN, KIND
 from streamest.filter.intake import Intake, Tally
 
@@ -99,7 +99,7 @@ def _report(
     curves: bool,
     parts: int,
 ) -> Report:
-    record, experiment = replace(cast(Piece, piece.record), alone=True), group.whole.machine.experiment
+    record, experiment = replace(cast(Piece, piece.record), alone=True), group.whole.modes.experiment
     [own] = Likelihood(piece.problem, record, piece.threads).expand([top.theta])
     problem = piece.problem.knowing(top.minus(own), parts)
     exact = Likelihood(problem, record, piece.threads)

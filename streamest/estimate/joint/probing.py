@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from streamest.arrays import Floats
 from streamest.estimate.likelihood.box import Box
 from streamest.estimate.likelihood.expansion import Expansion
-from streamest.filter.dynamics import Floats
 
 # In standard errors.
 _REACH = np.geomspace(1.5, 40, 7)

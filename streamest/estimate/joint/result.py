@@ -8,18 +8,17 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
+from streamest.arrays import Floats, Indices
 from streamest.estimate.checks.curves import Curves
 from streamest.estimate.derived import quantities as derived
 from streamest.estimate.errors import advice
 from streamest.estimate.errors.uncertainty import Spread
 from streamest.estimate.joint import verdict
-from streamest.estimate.joint.group import Indices
 from streamest.estimate.joint.member import Outline
 from streamest.estimate.joint.parts import Outcome
 from streamest.estimate.joint.robust import Share, robust_variances
 from streamest.estimate.joint.shared import Key, Visit
 from streamest.estimate.reporting.report import Change, Estimate, GoodnessOfFit, Matrix, Report, Rival, Status
-from streamest.filter.dynamics import Floats
 from streamest.model import Experiment
 
 # With more parameters than this, the report leaves out the matrices, whose size grows as the square.

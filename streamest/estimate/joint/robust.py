@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamest.arrays import Floats
 from streamest.estimate.joint.group import Group
 from streamest.estimate.likelihood.exact import blocks
 from streamest.filter.banks import make_bank
-from streamest.filter.dynamics import Floats
 
 _BLOCKS = 32
 
@@ -33,7 +33,7 @@ def scatter_of(group: Group, point: Floats) -> Floats:
     """S at the vector (θ, φ). A measurement made elsewhere scatters too, so it includes the local priors."""
     scatter = group.prior.information.copy()
     for piece, places in zip(group.pieces, group.places, strict=True):
-        bank, total = make_bank(piece.problem.machine, point[places], True, 1), len(piece.record)
+        bank, total = make_bank(piece.problem.modes, point[places], True, 1), len(piece.record)
         state, sums, done = piece.led(bank), np.zeros((_BLOCKS, len(places))), 0
         for events in blocks(piece.record):
             state, trail = bank.follow(state, events)

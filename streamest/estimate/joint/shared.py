@@ -7,6 +7,7 @@ from typing import TypeVar, cast
 
 import numpy as np
 
+from streamest.arrays import Floats
 from streamest.estimate.errors.uncertainty import assess
 from streamest.estimate.joint.group import Best
 from streamest.estimate.joint.hosts import Hosts
@@ -17,7 +18,6 @@ from streamest.estimate.likelihood.exact import Likelihood
 from streamest.estimate.likelihood.expansion import Expansion
 from streamest.estimate.likelihood.problem import Problem, lattice
 from streamest.estimate.search import climb, contenders
-from streamest.filter.dynamics import Floats
 
 # A file's number, and that of a group in it.
 Key = tuple[int, int]
@@ -45,7 +45,7 @@ class SharedLikelihood:
     def __init__(
         self, whole: Problem, hosts: Hosts, labels: dict[Key, np.ndarray], events: int | None = None
     ) -> None:
-        self.columns = [p for p, item in enumerate(whole.machine.experiment.free) if item.per is None]
+        self.columns = [p for p, item in enumerate(whole.modes.experiment.free) if item.per is None]
         self.problem: Box = whole.part(self.columns)
         precision = whole.prior.information[np.ix_(self.columns, self.columns)]
         self.prior = Expansion(whole.prior.theta[self.columns], 0.0, np.zeros(len(precision)), precision)
@@ -140,7 +140,7 @@ def search(
         if len(peaks) > 1:
             peaks = contenders(climb(likelihood, [peak.theta for peak in peaks], rough=True))
         peaks = contenders(climb(likelihood, [peak.theta for peak in peaks]))
-        if not whole.machine.experiment.timed:
+        if not whole.modes.experiment.timed:
             axes = assess(cast(Problem, shared.problem), peaks[0]).axes
             beyond = climb(likelihood, probed(shared.floor, shared.problem, peaks[0], axes))
             height, peaks = peaks[0].value, contenders(peaks + beyond)

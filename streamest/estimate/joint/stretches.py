@@ -5,11 +5,11 @@ from typing import cast
 
 import numpy as np
 
+from streamest.arrays import Floats
 from streamest.errors import InputError
 from streamest.estimate.likelihood.exact import Likelihood, Record, blocks
 from streamest.estimate.likelihood.expansion import Expansion
 from streamest.filter.bank import Bank, State
-from streamest.filter.dynamics import Floats
 from streamest.filter.events import Events
 from streamest.model import Experiment
 

@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Sequence
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from streamest.filter.dynamics import Floats
+from streamest.arrays import Floats, Mask
 
 
 class Box:
@@ -36,7 +36,7 @@ class Box:
         chosen = list(columns)
         return Box([self.names[p] for p in chosen], self.low[chosen], self.high[chosen])
 
-    def spanned(self, places: Floats, decades: NDArray[np.bool_] | None = None) -> Floats:
+    def spanned(self, places: Floats, decades: Mask | None = None) -> Floats:
         """From the unit cube to the ranges: evenly, or for wide ranges half evenly and half by `decades`."""
         theta = self.low + places * self.width
         decades = (self.low >= 0) & (self.high > 10 * self.low) if decades is None else decades

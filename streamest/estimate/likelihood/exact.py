@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Protocol, cast
 
 import numpy as np
 
+from streamest.arrays import Floats
 from streamest.estimate import progress
 from streamest.estimate.likelihood.expansion import Expansion, expansion_from, stencil
 from streamest.estimate.likelihood.problem import Problem
 from streamest.filter.bank import Bank, Care, State
 from streamest.filter.banks import make_bank
-from streamest.filter.dynamics import Floats
 from streamest.filter.events import Events, join
 
 if TYPE_CHECKING:
@@ -48,19 +48,19 @@ class Likelihood:
 
     def values(self, theta: Floats, care: Care = "full") -> Floats:
         """At points (K, P)."""
-        return self.run(make_bank(self.problem.machine, theta, False, self.threads, care)).log_likelihood
+        return self.run(make_bank(self.problem.modes, theta, False, self.threads, care)).log_likelihood
 
     def slopes(self, theta: Floats) -> tuple[Floats, Floats]:
         """The values (K,) and the gradients (K, P) at points (K, P)."""
         # One-sided differences take half the work, and misplace a maximum by about 10⁻⁵ √N errors.
         care: Care = "quick" if len(self.record) <= 2 * BLOCK else "full"
-        state = self.run(make_bank(self.problem.machine, theta, True, self.threads, care))
+        state = self.run(make_bank(self.problem.modes, theta, True, self.threads, care))
         return state.log_likelihood, state.score
 
     def scored(self, theta: Floats, rough: bool = False) -> Expansion:
         """Of a timed experiment, with the outer products of the clicks' scores for the information."""
         care: Care = "rough" if rough else "quick"
-        bank = cast("TimedBank", make_bank(self.problem.machine, theta, True, self.threads, care))
+        bank = cast("TimedBank", make_bank(self.problem.modes, theta, True, self.threads, care))
         state, (plain, damped) = bank.start(), np.zeros((2, len(theta), len(theta)))
         for number, events in enumerate(blocks(self.record)):
             state, scores = bank.scores(state, events)
@@ -81,7 +81,7 @@ class Likelihood:
         if not central and self.problem.is_dear(len(self.record)):
             return [self.scored(theta) for theta in centres]
         stencils = np.array([stencil(self.problem, theta, central) for theta in centres])
-        state = self.run(make_bank(self.problem.machine, np.concatenate(stencils), True, self.threads, care))
+        state = self.run(make_bank(self.problem.modes, np.concatenate(stencils), True, self.threads, care))
         values = np.nan_to_num(state.log_likelihood[:: stencils.shape[1]], nan=-1e300)
         scores = state.score.reshape(stencils.shape)
         return [expansion_from(*parts) for parts in zip(stencils, values, scores, strict=True)]

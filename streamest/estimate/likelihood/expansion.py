@@ -3,12 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
+from streamest.arrays import Floats, Mask
 from streamest.estimate.likelihood.box import Box
-from streamest.filter.dynamics import Floats
-
-Mask = NDArray[np.bool_]
 
 
 @dataclass(frozen=True, eq=False)

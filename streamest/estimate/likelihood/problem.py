@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
+from streamest.arrays import Floats
 from streamest.errors import InputError
 from streamest.estimate.likelihood.box import Box
 from streamest.estimate.likelihood.expansion import Expansion
 from streamest.filter.bank import Bank, State
 from streamest.filter.bank.program import DetectorModes
 from streamest.filter.banks import make_bank
-from streamest.filter.dynamics import Floats, Keep
+from streamest.filter.dynamics import Keep
 from streamest.model import Experiment
 
 if TYPE_CHECKING:
@@ -39,13 +40,13 @@ class Problem(Box):
                 f"{experiment.source}: parameters: none is free, so there is nothing to estimate. "
                 "Give one a range, as in Omega = { range = [0.2, 5.0] }"
             )
-        self.machine = DetectorModes(experiment, keep)
+        self.modes = DetectorModes(experiment, keep)
         free, self.timed = experiment.free, experiment.timed
         super().__init__(experiment.names, [p.low for p in free], [p.high for p in free])
         means, errors = np.transpose([astuple(p.prior) if p.prior else (p.low, np.inf) for p in free])
         self.prior = Expansion(means, 0.0, np.zeros(len(free)), np.diag(errors**-2.0))
         # The work of one candidate on one click, where a qubit's is 1.
-        self.cost = max(1.0, len(self.machine.trace) ** 2 / 16)
+        self.cost = max(1.0, len(self.modes.trace) ** 2 / 16)
 
     def knowing(self, prior: Expansion, parts: int = 1) -> "Problem":
         """The same problem as a part of a joint fit, with this prior."""
@@ -70,7 +71,7 @@ class Problem(Box):
         """As `scale`, but in a timed experiment a time counts as the sharpest feature that it moves."""
         if not self.timed:
             return self.scale(theta)
-        return cast("TimedBank", make_bank(self.machine, theta)).scales
+        return cast("TimedBank", make_bank(self.modes, theta)).scales
 
     @cached_property
     def places(self) -> Floats:
@@ -81,17 +82,17 @@ class Problem(Box):
     @cached_property
     def grid(self) -> Bank:
         """The candidates at `places`."""
-        return make_bank(self.machine, self.spanned(self.places), False)
+        return make_bank(self.modes, self.spanned(self.places), False)
 
     def wide(self, threads: int) -> Bank:
         """The bank that spans the ranges all through a record. With one parameter it carries ξ too."""
-        count, single = self.machine.experiment.estimator.candidates, len(self.names) == 1
+        count, single = self.modes.experiment.estimator.candidates, len(self.names) == 1
         if self.timed:
             # Each costs a pass of its own, and in many dimensions a few points show nothing.
             count = min(count, 16) * single
         places = np.linspace(0, 1, count)[:, None] if single else lattice(count, len(self.names))
         theta = self.spanned(places, (self.low > 0) & (self.high > 50 * self.low))
-        return make_bank(self.machine, theta, single, threads)
+        return make_bank(self.modes, theta, single, threads)
 
 
 def lattice(count: int, size: int) -> Floats:

@@ -6,17 +6,15 @@ record's does.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from streamest.arrays import Arrays, Floats
 from streamest.estimate.likelihood.exact import Likelihood
 from streamest.estimate.likelihood.expansion import Expansion, expansion_from, stencil
 from streamest.estimate.likelihood.problem import Problem
 from streamest.filter.bank import Bank, State
 from streamest.filter.banks import make_bank
-from streamest.filter.dynamics import Floats
 from streamest.filter.events import Events, join
 
 STRETCHES = 256
@@ -50,11 +48,11 @@ class Sample:
     def __getitem__(self, part: slice) -> Events:
         return join(self.stretches)[part]
 
-    def state(self) -> dict[str, NDArray[Any]]:
+    def state(self) -> Arrays:
         return {"numbers": np.array(self.numbers), **join(self.stretches).arrays()}
 
     @classmethod
-    def restore(cls, state: dict[str, NDArray[Any]]) -> "Sample":
+    def restore(cls, state: Arrays) -> "Sample":
         events, length = Events.from_arrays(state), len(state["codes"]) // len(state["numbers"])
         stretches = (events[first : first + length].alone() for first in range(0, len(events), length))
         return cls(length, tuple(state["numbers"].tolist()), tuple(stretches))
@@ -80,7 +78,7 @@ class StandIn(Likelihood):
         # Near 0, a parameter may next move by far more than its own size.
         scale = np.clip(30 * errors, problem.scale(whole.theta), problem.width)
         whole = whole.minus(problem.prior)
-        states = sample.run(make_bank(problem.machine, points, True, threads))
+        states = sample.run(make_bank(problem.modes, points, True, threads))
         parts = [expansion_from(points, state.log_likelihood[0], state.score) for state in states]
         upper = np.triu_indices(len(scale))
 
@@ -115,7 +113,7 @@ class StandIn(Likelihood):
 
     def scores(self, theta: Floats) -> Floats:
         """Of each stretch; (STRETCHES, P)."""
-        bank = make_bank(self.problem.machine, theta, True, self.threads)
+        bank = make_bank(self.problem.modes, theta, True, self.threads)
         return np.nan_to_num([state.score[0] for state in self.record.run(bank)])
 
     def noise(self, scores: Floats) -> Floats:

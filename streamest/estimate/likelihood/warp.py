@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from streamest.arrays import Floats
 from streamest.estimate.likelihood.box import Box
-from streamest.filter.dynamics import Floats
 
 
 class Warp:

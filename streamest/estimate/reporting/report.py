@@ -4,9 +4,10 @@ import math
 from dataclasses import InitVar, asdict, dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
+from streamest.arrays import Floats
+
 if TYPE_CHECKING:
     from streamest.estimate.checks.curves import Curves
-    from streamest.filter.dynamics import Floats
 
 Status = Literal["ok", "no_data", "at_boundary", "ambiguous", "unidentifiable"]
 Matrix = list[list[float]]

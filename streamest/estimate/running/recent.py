@@ -1,11 +1,10 @@
 """The estimate from the last `window` of a record."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from streamest.arrays import Arrays
 from streamest.estimate.errors.uncertainty import assess, estimates_of, rivals_of, status_of
 from streamest.estimate.likelihood.exact import Likelihood
 from streamest.estimate.likelihood.problem import Problem
@@ -58,7 +57,7 @@ class Window:
         status = status_of(spread, rivals_of(problem, peaks, spread))
         return Recent(status, clicks, estimates_of(problem, peaks[0].theta, spread))
 
-    def state(self) -> dict[str, NDArray[Any]]:
+    def state(self) -> Arrays:
         events = join(events for _, _, events in self.kept)
         return {
             **events.arrays(),
@@ -69,7 +68,7 @@ class Window:
             "stride": np.array([self.stride]),
         }
 
-    def loaded(self, state: dict[str, NDArray[Any]]) -> "Window":
+    def loaded(self, state: Arrays) -> "Window":
         events, kept, first = Events.from_arrays(state), [], 0
         for (number, length), end in zip(state["blocks"].tolist(), state["ends"].tolist(), strict=True):
             kept.append((number, end, events[first : first + length]))
@@ -78,6 +77,6 @@ class Window:
 
 
 def window_of(problem: Problem) -> Window | None:
-    experiment = problem.machine.experiment
+    experiment = problem.modes.experiment
     seconds = experiment.estimator.window
     return None if seconds is None else Window(seconds / experiment.seconds_per_unit)

@@ -12,11 +12,11 @@ move only when they must, and keep no sample.
 
 import copy
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
-from numpy.typing import NDArray
 
+from streamest.arrays import Arrays, Floats, part_of
 from streamest.estimate.errors.residuals import Residuals
 from streamest.estimate.errors.uncertainty import assess, is_quadratic
 from streamest.estimate.likelihood.exact import Likelihood, blocks
@@ -28,13 +28,11 @@ from streamest.estimate.search.roots import crossings
 from streamest.filter.bank import Bank, State
 from streamest.filter.bank.program import Cursor
 from streamest.filter.banks import make_bank
-from streamest.filter.dynamics import Floats
 from streamest.filter.events import Events, join
 
 if TYPE_CHECKING:
     from streamest.filter.timed.bank import TimedBank
 
-Arrays = dict[str, NDArray[Any]]
 
 _MOST_TRACKS = 4
 # The record grows by this factor between moves. A move by the sample is dearer, and sees further.
@@ -93,9 +91,7 @@ class Tracking:
         tracking.residuals = Residuals(peaks[0].information, len(exact.record))
         tracking._moved_at, timed = len(exact.record), exact.problem.timed
         if timed:
-            tracking._bank = make_bank(
-                exact.problem.machine, [peaks[0].theta, reference], True, exact.threads
-            )
+            tracking._bank = make_bank(exact.problem.modes, [peaks[0].theta, reference], True, exact.threads)
             tracking._state = tracking._bank.start()
         elif lasting and not all(is_quadratic(exact, peak) for peak in peaks[: len(tracking._tracks)]):
             tracking._sample = Sample(len(exact.record) // STRETCHES)
@@ -177,7 +173,7 @@ class Tracking:
             state[f"past_{name}"] = np.array([getattr(track.peak, name) for track in self._tracks])
         for prefix, bank in (("wide", self.wide), ("tracks", self._state)):
             state |= {f"{prefix}_{name}": getattr(bank, name) for name in ("vectors", "totals", "forbidden")}
-            state[f"{prefix}_support"] = self._problem.machine.supports.saved(bank.cursor.node)
+            state[f"{prefix}_support"] = self._problem.modes.supports.saved(bank.cursor.node)
             state[f"{prefix}_blind"] = bank.cursor.blind
         state |= join(self._tail).arrays("tail_")
         if self._problem.timed:
@@ -193,7 +189,7 @@ class Tracking:
     @classmethod
     def restore(cls, problem: Problem, reference: Floats, threads: int, state: Arrays) -> "Tracking":
         def bank_state(prefix: str) -> State:
-            node = problem.machine.supports.find(state[f"{prefix}_support"])
+            node = problem.modes.supports.find(state[f"{prefix}_support"])
             vectors, totals, forbidden = (state[f"{prefix}_{n}"] for n in ("vectors", "totals", "forbidden"))
             return State(vectors, totals, forbidden, Cursor(node, state[f"{prefix}_blind"]))
 
@@ -202,7 +198,7 @@ class Tracking:
         tracking = cls(problem, reference, threads, past)
         tracking._tracks = [Top(*row) for row in zip(past, state["moments"], state["doubts"], strict=True)]
         tracking.events, tracking._moved_at = state["counts"].tolist()
-        tracking.wide_bank = make_bank(problem.machine, state["wide_theta"], len(reference) == 1, threads)
+        tracking.wide_bank = make_bank(problem.modes, state["wide_theta"], len(reference) == 1, threads)
         tracking._bank = tracking._bank_at(state["tracks_theta"])
         tracking.wide, tracking._state = bank_state("wide"), bank_state("tracks")
         tracking._tail = tuple(blocks(Events.from_arrays(state, "tail_")))
@@ -223,7 +219,7 @@ class Tracking:
         return self._bank_at(np.concatenate(points))
 
     def _bank_at(self, theta: Floats) -> Bank:
-        return make_bank(self._problem.machine, theta, True, self._threads, "thin")
+        return make_bank(self._problem.modes, theta, True, self._threads, "thin")
 
     def _resumed(self, bank: Bank, state: State, crowded: int) -> State:
         return cast("TimedBank", bank).resume(state, join(self._tail), self.events, crowded)
@@ -285,8 +281,3 @@ class Tracking:
         for name in ("vectors", "totals", "forbidden"):
             getattr(state, name)[-1] = getattr(self._state, name)[-1]
         self._state = state
-
-
-def part_of(state: Arrays, prefix: str) -> Arrays:
-    """Copies of the arrays whose names begin so, under the rest of their names."""
-    return {key.removeprefix(prefix): np.array(state[key]) for key in state if key.startswith(prefix)}

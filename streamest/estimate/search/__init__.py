@@ -10,6 +10,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from streamest.arrays import Floats
 from streamest.estimate.errors.uncertainty import assess, is_smooth
 from streamest.estimate.likelihood.exact import Likelihood
 from streamest.estimate.likelihood.expansion import Expansion
@@ -21,7 +22,6 @@ from streamest.estimate.search.survey import survey_range
 from streamest.estimate.search.waits import WaitHistogram
 from streamest.filter.bank import State
 from streamest.filter.banks import make_bank
-from streamest.filter.dynamics import Floats
 
 __all__ = ["HOPELESS", "Peaks", "climb", "contenders", "find_peaks", "ranked"]
 
@@ -49,7 +49,7 @@ class Peaks(list[Expansion]):
 def find_peaks(whole: Likelihood) -> Peaks:
     """The maxima that the record leaves in the running, the best first."""
     problem, size = whole.problem, len(whole.problem.names)
-    if problem.machine.experiment.timed:
+    if problem.modes.experiment.timed:
         from streamest.estimate.search.timed import timed_peaks
 
         return Peaks(*timed_peaks(whole))
@@ -163,7 +163,7 @@ def _from_grid(whole: Likelihood, attempt: int, spare: Floats) -> tuple[list[Cli
     places, grid = problem.places, problem.grid
     if attempt:
         places = _spread(problem, len(places), _SCOUTING_ROUNDS + attempt)
-        grid = make_bank(problem.machine, Warp(problem).theta(places), False, whole.threads)
+        grid = make_bank(problem.modes, Warp(problem).theta(places), False, whole.threads)
     climbers: list[Climber] = []
     hopeful, tried = np.arange(len(places)), 0
     count = _FIRST_SAMPLE * (1 if size <= 2 else 2 << attempt)
@@ -172,7 +172,7 @@ def _from_grid(whole: Likelihood, attempt: int, spare: Floats) -> tuple[list[Cli
         sample = whole if last else whole.sample(count)
         starts, counts = [c.here.theta for c in climbers], [c.starts for c in climbers]
         if not climbers or count <= _FIRST_SAMPLE * _GROWTH or not _is_sharp(problem, climbers[0].here):
-            bank = make_bank(problem.machine, grid.theta[hopeful], False, whole.threads) if climbers else grid
+            bank = make_bank(problem.modes, grid.theta[hopeful], False, whole.threads) if climbers else grid
             values = np.full(len(places), -np.inf)
             values[hopeful] = np.nan_to_num(sample.run(bank).log_likelihood, nan=-np.inf)
             chosen = _summits(places, values)[: 3 if climbers else min(6 + 2 * size, 20)]

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from streamest.arrays import Floats, Mask
 from streamest.estimate.likelihood.box import Box
 from streamest.estimate.likelihood.exact import Likelihood
-from streamest.estimate.likelihood.expansion import Expansion, Mask, ascend
-from streamest.filter.dynamics import Floats
+from streamest.estimate.likelihood.expansion import Expansion, ascend
 
 # A maximum this far below the best is given up. Under the model, the true one falls so far with odds e^−25.
 HOPELESS = 25.0

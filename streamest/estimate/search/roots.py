@@ -6,11 +6,11 @@ counts as a root only where tr ξ also accounts for the change in the log-likeli
 
 import numpy as np
 
+from streamest.arrays import Floats
 from streamest.estimate.likelihood.exact import Likelihood
 from streamest.estimate.likelihood.expansion import Expansion
 from streamest.estimate.reporting.report import Root
 from streamest.filter.bank import State
-from streamest.filter.dynamics import Floats
 
 
 def crossings(grid: Floats, wide: State) -> list[Expansion]:

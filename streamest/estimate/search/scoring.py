@@ -4,11 +4,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from streamest.arrays import Floats
 from streamest.estimate.likelihood.box import Box
 from streamest.estimate.likelihood.exact import Likelihood
 from streamest.estimate.likelihood.expansion import Expansion, ascend
 from streamest.estimate.likelihood.warp import Warp
-from streamest.filter.dynamics import Floats
 
 
 def is_rough(likelihood: Likelihood) -> bool:

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamest.arrays import Floats
 from streamest.estimate.likelihood.problem import Problem
 from streamest.estimate.likelihood.warp import Warp
 from streamest.estimate.search.waits import WaitHistogram
-from streamest.filter.dynamics import Floats
 
 _DIFFERENCE, _LONGEST_STEP, _MOST_STEPS = 1e-6, 1.5, 50
 

@@ -6,12 +6,12 @@ and the report needs the wide bank anyway.
 
 import numpy as np
 
+from streamest.arrays import Floats
 from streamest.estimate.likelihood.exact import Likelihood
 from streamest.estimate.search.climbing import HOPELESS
 from streamest.estimate.search.roots import crossings
 from streamest.filter.bank import State
 from streamest.filter.banks import LARGE
-from streamest.filter.dynamics import Floats
 
 _MOST_EVENTS, _FEWEST_CANDIDATES = 8192, 32
 
@@ -19,7 +19,7 @@ _MOST_EVENTS, _FEWEST_CANDIDATES = 8192, 32
 def survey_range(whole: Likelihood) -> tuple[State | None, list[Floats]]:
     """The wide bank's state, if it was worth running; and the maxima, if it resolves the whole range."""
     problem = whole.problem
-    if len(problem.names) > 1 or len(problem.machine.trace) < LARGE or len(whole.record) > _MOST_EVENTS:
+    if len(problem.names) > 1 or len(problem.modes.trace) < LARGE or len(whole.record) > _MOST_EVENTS:
         return None, []
     if len((bank := problem.wide(whole.threads)).theta) < _FEWEST_CANDIDATES:
         return None, []

@@ -14,15 +14,15 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from streamest.arrays import Floats, Mask
 from streamest.estimate.errors.uncertainty import assess
 from streamest.estimate.likelihood.exact import Likelihood
-from streamest.estimate.likelihood.expansion import Expansion, Mask, ascend
+from streamest.estimate.likelihood.expansion import Expansion, ascend
 from streamest.estimate.likelihood.problem import Problem, lattice
 from streamest.estimate.likelihood.warp import Warp
 from streamest.estimate.search.climbing import HOPELESS, climb, contenders
 from streamest.estimate.search.scoring import Ascent, is_rough, merged
-from streamest.filter.dynamics import Floats
-from streamest.filter.threads import run_together
+from streamest.threads import run_together
 
 _FIRST, _GROWTH, _ROUNDS, _LEADERS, _SCANNED = 1024, 8, 3, 4, 24
 # Starts that end within this of the best agree with it.
@@ -148,7 +148,7 @@ def _agreeing(leaders: list[Ascent]) -> int:
 def _widen_jitter(problem: Problem) -> Mask:
     """The parameters that a jitter's width rises with."""
     middle = (problem.low + problem.high) / 2
-    widths = problem.machine.experiment.timing(np.vstack([middle, middle + np.diag(problem.width) / 4])).fwhm
+    widths = problem.modes.experiment.timing(np.vstack([middle, middle + np.diag(problem.width) / 4])).fwhm
     return np.asarray((widths[1:] > widths[0]).any(axis=1))
 
 

@@ -12,14 +12,13 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from numpy.typing import NDArray
 
+from streamest.arrays import Floats, Mask
 from streamest.estimate.likelihood.exact import Likelihood
 from streamest.filter.bank.program import DetectorModes
-from streamest.filter.dynamics import Floats
 from streamest.filter.events import BEGIN, KIND, RESTART, Events
-from streamest.filter.threads import run_together
 from streamest.propagation.exponential import change_of
+from streamest.threads import run_together
 
 _MOST_EVENTS, _FEWEST_WAITS, _MOST_OCTAVES = 1 << 20, 200, 48
 _CHUNK_NUMBERS, _POOLED = 1 << 14, 4
@@ -51,9 +50,9 @@ class WaitHistogram:
             the last bin.
     """
 
-    def __init__(self, machine: DetectorModes, waits: list[list[Floats]], threads: int) -> None:
+    def __init__(self, modes: DetectorModes, waits: list[list[Floats]], threads: int) -> None:
         """`waits[d][e]` are the sorted waits from a click on d to the next click, which came on e."""
-        self._machine, self._threads, dead = machine, threads, machine.dead_times
+        self._modes, self._threads, dead = modes, threads, modes.dead_times
         self._totals = np.array([sum(map(len, row)) for row in waits])
         each = 16 if self._totals.sum() > 20_000 else 8
         steps = np.concatenate([np.diff(part[:256]) for row in waits for part in row])
@@ -94,18 +93,18 @@ class WaitHistogram:
     @classmethod
     def of(cls, whole: Likelihood) -> "WaitHistogram | None":
         """None where the waits are not modelled, too few, or cut short by too many gaps."""
-        machine = whole.problem.machine
-        if machine.keep == "channels" or len(whole.record) < _FEWEST_WAITS:
+        modes = whole.problem.modes
+        if modes.keep == "channels" or len(whole.record) < _FEWEST_WAITS:
             return None
         record = whole.sample(_MOST_EVENTS).record
         events = record[: len(record)]
         if np.count_nonzero(events.codes >= RESTART) > 0.1 * len(events):
             return None
-        waits = _sorted_waits(events, machine.dead_times)
+        waits = _sorted_waits(events, modes.dead_times)
         parts = [part for row in waits for part in row if len(part)]
         if sum(map(len, parts)) < _FEWEST_WAITS or all(part[len(part) // 2] == 0 for part in parts):
             return None
-        return cls(machine, waits, whole.threads)
+        return cls(modes, waits, whole.threads)
 
     @property
     def waits(self) -> int:
@@ -113,13 +112,13 @@ class WaitHistogram:
 
     def expected(self, theta: Floats) -> Floats:
         """At points (K, P); (K, bins)."""
-        size = max(1, _CHUNK_NUMBERS // (len(self._machine.trace) + len(self._totals)) ** 2)
+        size = max(1, _CHUNK_NUMBERS // (len(self._modes.trace) + len(self._totals)) ** 2)
         jobs = [partial(self._expected, theta[k : k + size]) for k in range(0, len(theta), size)]
         return np.concatenate(run_together(jobs, self._threads))
 
     @np.errstate(all="ignore")
     def _expected(self, theta: Floats) -> Floats:
-        maps = self._machine.dynamics(theta, [])
+        maps = self._modes.dynamics(theta, [])
         (count, _, n), detectors = maps.steady.shape, len(self._totals)
         # States are rows. After their n numbers stand counters, which take up each detector's clicks.
         clicks, generator = maps.clicks[:, 0].swapaxes(2, 3), np.zeros((count, n + detectors, n + detectors))
@@ -175,7 +174,7 @@ def _counted(waits: Floats, edges: Floats, grain: float, from_zero: bool) -> Flo
     return np.asarray(np.diff(below))
 
 
-def _pooled(counts: Floats, most: int) -> NDArray[np.bool_]:
+def _pooled(counts: Floats, most: int) -> Mask:
     """Which bins begin a pool of a few counts, or of so many bins."""
     firsts, total, length = np.zeros(len(counts), bool), math.inf, 0
     for k, count in enumerate(counts.tolist()):

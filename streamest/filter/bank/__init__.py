@@ -10,14 +10,14 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from streamest.arrays import Floats
 from streamest.filter.bank.isolated import Shortcut, find_shortcut, least_mean_wait
 from streamest.filter.bank.kets import Kets
 from streamest.filter.bank.program import Cursor, DetectorModes
 from streamest.filter.bank.tables import Tables, build_tables
-from streamest.filter.dynamics import Floats
 from streamest.filter.events import RESTART, Events
-from streamest.filter.simd import WIDTH
-from streamest.filter.threads import run_together
+from streamest.jit.simd import WIDTH
+from streamest.threads import run_together
 
 # How much accuracy a caller can do without: see `TimedBank`. Other banks are always exact.
 Care = Literal["full", "lean", "thin", "quick", "rough"]
@@ -80,15 +80,15 @@ class Trail:
 
 
 class Bank:
-    """Candidates `theta` (K, P) of one machine. It holds no record's state, and threads may share it.
+    """Candidates `theta` (K, P) of one experiment. It holds no record's state, and threads may share it.
 
     `derivatives` says by which parameters ξ is carried: all, none, or those with these indices.
     """
 
     def __init__(
-        self, machine: DetectorModes, theta: ArrayLike, derivatives: bool | list[int] = True, threads: int = 1
+        self, modes: DetectorModes, theta: ArrayLike, derivatives: bool | list[int] = True, threads: int = 1
     ) -> None:
-        self.machine, self.threads = machine, threads
+        self.modes, self.threads = modes, threads
         self.theta: Floats = np.atleast_2d(np.asarray(theta, float))
         if isinstance(derivatives, bool):
             derivatives = list(range(self.theta.shape[1] * derivatives))
@@ -100,13 +100,13 @@ class Bank:
     def start(self) -> State:
         """The state before any record."""
         count, depth = len(self.theta), 1 + len(self.derivatives)
-        vectors = np.zeros((count, depth, len(self.machine.trace)))
-        vectors[:, 0] = self.machine.supports.nodes[0]
-        return State(vectors, np.zeros((count, depth)), np.zeros(count), self.machine.start)
+        vectors = np.zeros((count, depth, len(self.modes.trace)))
+        vectors[:, 0] = self.modes.supports.nodes[0]
+        return State(vectors, np.zeros((count, depth)), np.zeros(count), self.modes.start)
 
     def advance(self, state: State, events: Events) -> State:
         """The state after these events."""
-        if len(events) >= _WORTH_PREPARING and self.machine.keeps_purity:
+        if len(events) >= _WORTH_PREPARING and self.modes.keeps_purity:
             return self._advance_pure(state, events)
         if (shortcut := self._shortcut_for(events)) is not None:
             kept, sums = shortcut.take(events, traced=False)
@@ -121,12 +121,12 @@ class Bank:
             kept, sums = shortcut.take(events, traced=True)
             state, rows = self._trace(state.plus(sums), events[kept])
             rows = shortcut.trail(events, kept, rows)
-        split = 1 + len(self.machine.dead_times)
+        split = 1 + len(self.modes.dead_times)
         return state, Trail(rows[0], rows[1:split], rows[split : split + len(self.derivatives)])
 
     def _trace(self, state: State, events: Events) -> tuple[State, Floats]:
         """The state after these events, and the fields of their trail as rows."""
-        split = 1 + len(self.machine.dead_times)
+        split = 1 + len(self.modes.dead_times)
         written = np.empty((len(events) + WIDTH, split + max(len(self.derivatives), 1)))
         state = self._run(state, events, written)
         rows = written[: len(events)].T.copy()
@@ -134,7 +134,7 @@ class Bank:
         return state, rows
 
     def _shortcut_for(self, events: Events) -> Shortcut | None:
-        worthwhile = len(events) >= _WORTH_PREPARING and self.machine.can_forget
+        worthwhile = len(events) >= _WORTH_PREPARING and self.modes.can_forget
         return self._shortcut if worthwhile and events.waits.mean() >= self._least_wait else None
 
     def _advance_pure(self, state: State, events: Events) -> State:
@@ -145,16 +145,14 @@ class Bank:
             if end - (first := other + 1 + _PURIFYING) < _WORTH_PREPARING // 2:
                 continue
             state, clicks, done = self._run(state, events[done:first], None), events[first:end], end
-            self._kets = self._kets or Kets(self.machine.experiment, self.theta, self.derivatives)
+            self._kets = self._kets or Kets(self.modes.experiment, self.theta, self.derivatives)
             vectors, sums, right = self._kets.run(state.vectors, clicks, self.threads)
-            cursor = self.machine.compile(clicks, state.cursor)[1]
+            cursor = self.modes.compile(clicks, state.cursor)[1]
             after = State(vectors, state.totals + sums, state.forbidden.copy(), cursor)
             if len(k := np.flatnonzero(~right)):
                 bank = self if len(k) == len(self.theta) else self._rest
                 if bank is None or not np.array_equal(bank.theta, self.theta[k]):
-                    bank = self._rest = type(self)(
-                        self.machine, self.theta[k], self.derivatives, self.threads
-                    )
+                    bank = self._rest = type(self)(self.modes, self.theta[k], self.derivatives, self.threads)
                 rest = bank._run(
                     State(state.vectors[k], state.totals[k], state.forbidden[k], state.cursor), clicks, None
                 )
@@ -168,11 +166,11 @@ class Bank:
 
     @cached_property
     def _least_wait(self) -> float:
-        return least_mean_wait(self.machine, self.theta[0])
+        return least_mean_wait(self.modes, self.theta[0])
 
     @cached_property
     def _shortcut(self) -> Shortcut | None:
-        return find_shortcut(self.machine, self._slowest_and_gap, self._sums)
+        return find_shortcut(self.modes, self._slowest_and_gap, self._sums)
 
     def _sums(self, events: Events) -> tuple[Floats, Floats]:
         state, rows = self._trace(self.start(), events)
@@ -188,13 +186,13 @@ class Bank:
 
     def _parts(self) -> list[Callable[[], list[Tables]]]:
         """Tables in parts of bounded size. Those of a very large model are built anew for each use."""
-        links, n = len(self.machine.links), len(self.machine.trace)
+        links, n = len(self.modes.links), len(self.modes.trace)
         built_for, kept = self._kept
         if built_for != links:
             each = 16 * n * n * (links + 8) * max(1, len(self.derivatives))
             size = WIDTH * (_PART_BYTES // (WIDTH * each)) or max(1, WIDTH // max(1, len(self.derivatives)))
             parts: list[Callable[[], list[Tables]]] = [
-                partial(build_tables, self.machine, self.theta[first : first + size], self.derivatives, first)
+                partial(build_tables, self.modes, self.theta[first : first + size], self.derivatives, first)
                 for first in range(0, len(self.theta), size)
             ]
             if each * len(self.theta) > _KEPT_BYTES:
@@ -206,7 +204,7 @@ class Bank:
     def _run(self, state: State, events: Events, trail: Floats | None) -> State:
         if not len(events):
             return state
-        program, cursor = self.machine.compile(events, state.cursor)
+        program, cursor = self.modes.compile(events, state.cursor)
         after = State(np.empty_like(state.vectors), state.totals.copy(), state.forbidden.copy(), cursor)
         for part in self._parts():
             for tables in part():

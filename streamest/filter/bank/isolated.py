@@ -13,12 +13,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from streamest.arrays import Codes, Floats, Indices
 from streamest.filter.bank.program import DetectorModes
-from streamest.filter.dynamics import Floats
 from streamest.filter.events import BEGIN, KIND, RESTART, SILENCE, Events
 from streamest.jit import kernel
-
-Codes = NDArray[np.int16]
 
 # exp(−45) is 3e-20, which leaves room for a small overlap with the slowest mode, and for powers of τ.
 _DECAYS = 45.0
@@ -40,13 +38,13 @@ class Shortcut:
     gains: Floats
     views: Floats
 
-    def take(self, events: Events, traced: bool) -> tuple[NDArray[np.intp], Floats]:
+    def take(self, events: Events, traced: bool) -> tuple[Indices, Floats]:
         """Which events need filtering, and the sums of the others."""
         kept, amounts = np.empty(len(events), np.intp), np.zeros(len(self.gains))
         count = _sift(events.waits, events.codes, self.long, traced, kept, amounts)
         return kept[:count], np.einsum("d,dkc->kc", amounts, self.gains)
 
-    def trail(self, events: Events, kept: NDArray[np.intp], filtered: Floats) -> Floats:
+    def trail(self, events: Events, kept: Indices, filtered: Floats) -> Floats:
         """The trail of all events, from that of the events that `take` kept."""
         rows, slowest = np.empty((len(filtered), len(events))), self.gains[-1, 0, :-1]
         fading = np.exp(slowest[0] * np.maximum(events.waits - self.long, 0))
@@ -59,32 +57,30 @@ class Shortcut:
         return rows
 
 
-def least_mean_wait(machine: DetectorModes, theta: Floats) -> float:
+def least_mean_wait(modes: DetectorModes, theta: Floats) -> float:
     """Below this mean wait, too few clicks are isolated for a bank with this candidate to gain by them."""
-    rates = np.sort(np.linalg.eigvals(machine.dynamics(theta[None], []).silent[0, 0]).real)
+    rates = np.sort(np.linalg.eigvals(modes.dynamics(theta[None], []).silent[0, 0]).real)
     return float(_DECAYS / 3 / (rates[-1] - rates[-2] + 1e-300)) if len(rates) > 1 else 0.0
 
 
 def find_shortcut(
-    machine: DetectorModes,
+    modes: DetectorModes,
     spectrum: Callable[[int], tuple[Floats, float]],
     run: Callable[[Events], tuple[Floats, Floats]],
 ) -> Shortcut | None:
     """Measure the constants on short records, given a bank's spectrum by mode, and its sums and trail."""
-    count = len(machine.dead_times)
+    count = len(modes.dead_times)
 
     def record(wait: float, *clicks: int) -> Events:
         codes = np.array([BEGIN, *clicks, SILENCE], np.int16)
         return Events(np.where(codes == BEGIN, 0.0, wait), codes)
 
     # This makes every link known before the bank builds its tables.
-    mode = machine.compile(record(1 + 2 * machine.dead_times.max(), *range(count)), machine.start)[
-        0
-    ].last_mode
+    mode = modes.compile(record(1 + 2 * modes.dead_times.max(), *range(count)), modes.start)[0].last_mode
     slowest, gap = spectrum(mode)
     if not gap > 1e-12 * np.abs(slowest[:, 0]).max() + 1e-30:
         return None
-    long = max(machine.dead_times.max() + _DECAYS / gap, 1e-300)
+    long = max(modes.dead_times.max() + _DECAYS / gap, 1e-300)
     silent = run(record(long))[0]
     gains = np.array(
         [*(run(record(long, d))[0] - silent for d in range(count)), np.pad(slowest, ((0, 0), (0, 1)))]
@@ -96,9 +92,7 @@ def find_shortcut(
 
 
 @kernel(_nrt=False)
-def _sift(
-    waits: Floats, codes: Codes, long: float, traced: bool, kept: NDArray[np.intp], amounts: Floats
-) -> int:
+def _sift(waits: Floats, codes: Codes, long: float, traced: bool, kept: Indices, amounts: Floats) -> int:
     """Which clicks are isolated cannot be predicted, so this has no branch on it."""
     count, excess, settled = 0, 0.0, not traced
     for i in range(len(codes) - 1):
@@ -123,7 +117,7 @@ def _fill_in(
     first: int,
     slopes: Floats,
     views: Floats,
-    kept: NDArray[np.intp],
+    kept: Indices,
     filtered: Floats,
     unsettled: NDArray[np.uint64],
     rows: Floats,

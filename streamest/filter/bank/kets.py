@@ -7,15 +7,14 @@ stays pure: ψ' = −(iH + Σ L†L / 2) ψ between clicks, and ψ ↦ L ψ at a
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
+from streamest.arrays import Complexes, Floats, Mask
 from streamest.filter.bank import kernels
-from streamest.filter.bank.bases import Complexes, moving_eigenvectors
 from streamest.filter.bank.layout import Layout
-from streamest.filter.dynamics import Floats
 from streamest.filter.events import Events
 from streamest.model import Experiment
-from streamest.model.jets import dagger, matmul
+from streamest.propagation.constant.eigenbasis import moving_eigenvectors
+from streamest.propagation.jets import dagger, matmul
 
 # A state counts as pure within this, which is about the rounding of the filter that mixed states take.
 _PURE = 1e-12
@@ -78,7 +77,7 @@ class Kets:
             -1, (n // 2) ** 2
         )
 
-    def run(self, vectors: Floats, events: Events, threads: int) -> tuple[Floats, Floats, NDArray[np.bool_]]:
+    def run(self, vectors: Floats, events: Events, threads: int) -> tuple[Floats, Floats, Mask]:
         """The states and sums after a run of plain clicks, and for whom they are right.
 
         They are not where the state was mixed, at exceptional points, or where a click was all but forbidden.
@@ -119,7 +118,7 @@ class Kets:
         return (states.reshape(*sums.shape, -1) @ self._elements.conj().T).real, sums, right
 
 
-def _kets_of(states: Complexes) -> tuple[Complexes, NDArray[np.bool_]]:
+def _kets_of(states: Complexes) -> tuple[Complexes, Mask]:
     """The leading ket of each state with its derivatives, as columns, and whether it is the whole state."""
     kets = states @ np.linalg.eigh(states[:, :1])[1][..., -1:]
     rest = np.abs(states - matmul(kets, dagger(kets))).max(axis=(2, 3))

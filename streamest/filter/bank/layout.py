@@ -5,24 +5,16 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from numpy.typing import NDArray
 
-from streamest.filter.bank.kernels import DECAYS, LAST_SLOT, ROTATES, SPLIT
-from streamest.filter.dynamics import Floats
-from streamest.filter.simd import WIDTH
-from streamest.filter.threads import run_together
+from streamest.arrays import Complexes, Floats, Integers, aligned
+from streamest.jit.simd import WIDTH
+from streamest.propagation.constant.spans import DECAYS, LAST_SLOT, ROTATES, SPLIT
+from streamest.threads import run_together
 
 # Below this many steps of a group times n², handing work to another thread costs more than it saves.
 _WORTH_SHARING = 100_000
 # A kernel is compiled for each size of state up to this, which keeps the state in registers.
 _LARGEST_UNROLLED = 10
-
-
-def aligned(size: int) -> Floats:
-    """Zeros that start on a cache line."""
-    room = np.zeros(size + WIDTH)
-    start = -room.ctypes.data % (8 * WIDTH) // 8
-    return room[start : start + size]
 
 
 class Layout:
@@ -59,7 +51,7 @@ class Layout:
             return values
         return np.concatenate([values, slopes.reshape(self.count, self._parameters, -1)], axis=1)
 
-    def fill_spectrum(self, rows: Floats, eigenvalues: NDArray[np.complex128] | Floats) -> NDArray[np.int64]:
+    def fill_spectrum(self, rows: Floats, eigenvalues: Complexes | Floats) -> Integers:
         """Write the 4n rows of a spectrum, and return what each group needs of the kernel."""
         decay, rows[:, 1::4] = self.spread(eigenvalues.real)
         turns, rows[:, 3::4] = self.spread(eigenvalues.imag)

@@ -12,10 +12,11 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from streamest.arrays import Floats
 from streamest.errors import InputError
 from streamest.filter.bank.kets import keeps_purity
 from streamest.filter.bank.supports import Supports
-from streamest.filter.dynamics import Dynamics, Floats, Keep, check_keep, dynamics, times_are_given
+from streamest.filter.dynamics import Dynamics, Keep, check_keep, dynamics
 from streamest.filter.events import BEGIN, KIND, RESTART, SILENCE, Events
 from streamest.jit import kernel
 from streamest.model import Experiment
@@ -60,7 +61,7 @@ class DetectorModes:
             )
         if experiment.values:
             [experiment] = experiment.for_files(1)
-        self.given = times_are_given(experiment)
+        self.given = experiment.record.times == "given"
         keep = "channels" if self.given else keep
         self.experiment, self.keep = experiment, keep
         dead = np.array([detector.dead_time for detector in experiment.detectors])
@@ -84,7 +85,7 @@ class DetectorModes:
         )
         smaller = 2 * math.prod(experiment.dims) + 1 < len(self.trace)
         self.keeps_purity = keep == "all" and smaller and keeps_purity(experiment, generic)
-        self.modes: list[tuple[int, int]] = [(0, 0)]
+        self.listed: list[tuple[int, int]] = [(0, 0)]
         self.links: list[tuple[int, int, int]] = []
         self._table = np.full((1, 6, len(self.dead_times), len(self.supports.closures), 2), -1, np.int32)
         self._lock = threading.Lock()
@@ -136,7 +137,7 @@ class DetectorModes:
         kind, d = divmod(code, KIND)
         with self._lock:
             if self._table[mode, kind, d, closure, 0] < 0:
-                mask = 0 if RESTART <= code < SILENCE else self.modes[mode][1]
+                mask = 0 if RESTART <= code < SILENCE else self.listed[mode][1]
                 if code >= REVIVE:
                     mask &= ~(1 << d)
                 elif code < BEGIN and self.dead_times[d] > 0:
@@ -151,13 +152,13 @@ class DetectorModes:
     def known(self) -> tuple[list[tuple[int, int]], list[tuple[int, int, int]]]:
         """The modes and links so far."""
         with self._lock:
-            return list(self.modes), list(self.links)
+            return list(self.listed), list(self.links)
 
     def _mode(self, closure: int, mask: int) -> int:
-        if (closure, mask) not in self.modes:
-            self.modes.append((closure, mask))
+        if (closure, mask) not in self.listed:
+            self.listed.append((closure, mask))
             self._table = np.concatenate([self._table, np.full_like(self._table[:1], -1)])
-        return self.modes.index((closure, mask))
+        return self.listed.index((closure, mask))
 
 
 @kernel(_nrt=False)

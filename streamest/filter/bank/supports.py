@@ -5,12 +5,10 @@ the subspace that the state is in, so that the slowest decay there is one that t
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
+from streamest.arrays import Mask
 from streamest.filter.dynamics import Dynamics
 from streamest.filter.events import BEGIN, FIRST, RESTART, SILENCE
-
-Mask = NDArray[np.bool_]
 
 # Past this many supports, a new one is replaced by the whole space, which forbids nothing.
 _MOST = 256

@@ -1,21 +1,21 @@
 """The tables that the kernel reads, for a set of candidates. kernels.py describes their rows."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
+from streamest.arrays import Floats, Indices, Mask
 from streamest.filter.bank import kernels
-from streamest.filter.bank.bases import Basis, eigenbasis, schur_basis
-from streamest.filter.bank.kernels import REACH, TAYLOR_TERMS
 from streamest.filter.bank.layout import Layout
+from streamest.filter.bank.maps import action_of, generator_of
 from streamest.filter.bank.program import REVIVE, DetectorModes, Program
-from streamest.filter.bank.supports import NEGLIGIBLE
-from streamest.filter.dynamics import Dynamics, Floats, normalised
-from streamest.filter.events import BEGIN, FIRST, KIND, RESTART, SILENCE
-from streamest.filter.simd import WIDTH
-from streamest.model.jets import matmul
+from streamest.filter.dynamics import Dynamics, normalised
+from streamest.filter.events import BEGIN, RESTART
+from streamest.jit.simd import WIDTH
+from streamest.propagation.constant.eigenbasis import Basis, eigenbasis, schur_basis
+from streamest.propagation.constant.spans import REACH, dense_powers
+from streamest.propagation.jets import matmul
 
 _NO_TRAIL = np.empty((0, 1))
 
@@ -30,29 +30,27 @@ class Tables:
 
     def __init__(
         self,
-        machine: DetectorModes,
-        known: tuple[list[tuple[int, int]], list[tuple[int, int, int]]],
+        modes: DetectorModes,
+        lives: Sequence[Mask],
+        links: list[tuple[int, int, int]],
         maps: Dynamics,
         bases: list[Basis],
-        members: NDArray[np.intp],
+        members: Indices,
         dense: bool,
     ) -> None:
-        modes, links = known
         self.members, self.bases, self.dense = members, bases, dense
         self._layout, self._trace = Layout(*maps.initial.shape), maps.trace
         n, detectors = self._layout.size, maps.clicks.shape[2]
-        self.modes = self._layout.zeros(len(modes), 2 + (6 + detectors) * n)
-        self.needs = np.zeros((self._layout.groups, len(modes)), np.int64)
-        for index, (_, blind) in enumerate(modes):
-            self._fill_mode(index, maps, blind)
-        self.routes = np.array([(target, code < REVIVE) for _, code, target in links], np.int32).reshape(
-            -1, 2
-        )
+        self.mode_rows = self._layout.zeros(len(bases), 2 + (6 + detectors) * n)
+        self.needs = np.zeros((self._layout.groups, len(bases)), np.int64)
+        for index, live in enumerate(lives):
+            self._fill_mode(index, maps, live)
+        self.routes = np.array([(to, code < REVIVE) for _, code, to in links], np.int32).reshape(-1, 2)
         self.links = self._layout.zeros(len(links), 2 + 2 * n + 2 * n * n)
         for index, (mode, code, target) in enumerate(links):
-            inside = machine.supports.closures[modes[target][0]]
-            counts = code < (BEGIN if machine.given else RESTART)
-            self._fill_link(index, action_of(machine, maps, code), counts, maps.trace, inside, mode, target)
+            inside = modes.supports.closures[modes.listed[target][0]]
+            counts = code < (BEGIN if modes.given else RESTART)
+            self._fill_link(index, action_of(modes, maps, code), counts, maps.trace, inside, mode, target)
         self.paces = np.array([np.abs(basis.reduced[:, 0]).sum(axis=-1).max() / REACH for basis in bases])
         self._powers: Floats | None = None
 
@@ -69,7 +67,7 @@ class Tables:
         def run(g: slice, rows: Floats | None) -> None:
             kernels.advance(
                 () if self.dense else layout.shape, layout.slopes, program.spans, program.steps, self.routes,
-                program.first_mode, self.modes[g], self.needs[g], self.links[g],
+                program.first_mode, self.mode_rows[g], self.needs[g], self.links[g],
                 None if powers is None else powers[g], self.paces, lanes[g], totals[g], scratch[g],
                 _NO_TRAIL if rows is None else rows,
             )  # fmt: skip
@@ -89,7 +87,7 @@ class Tables:
             part = trails[0][:, -scores:][:, group * WIDTH :][:, :WIDTH]
             part[:] = rows[:, -scores:][:, : part.shape[1]]
         # A candidate's lanes may lie in two groups, which rescale at different steps.
-        traces = (self.modes[:, program.last_mode, 2 : 2 + n] * lanes[:, :n]).sum(axis=1, keepdims=True)
+        traces = (self.mode_rows[:, program.last_mode, 2 : 2 + n] * lanes[:, :n]).sum(axis=1, keepdims=True)
         lanes /= traces
         logarithms = totals[:, :1] + math.log(2) * totals[:, 2:3] + np.log(traces)
         sums = layout.gather(logarithms, totals[:, 1:2])[..., 0]
@@ -109,17 +107,16 @@ class Tables:
         if powers is None or powers.shape[2] < levels:
             powers = self._layout.zeros(len(self.bases), levels + 4, 2 * self._layout.size**2)
             for index, basis in enumerate(self.bases):
-                ladder = _doublings(basis.reduced.real / (self.paces[index] or 1.0))
-                for level, matrix in zip(range(levels + 4), ladder, strict=False):
+                step = basis.reduced.real / (self.paces[index] or 1.0)
+                for level, matrix in zip(range(levels + 4), dense_powers(step), strict=False):
                     powers[:, index, level, ::2], powers[:, index, level, 1::2] = self._layout.spread(matrix)
             self._powers = powers
         return powers
 
-    def _fill_mode(self, index: int, maps: Dynamics, blind: int) -> None:
-        n, basis, table = self._layout.size, self.bases[index], self.modes[:, index]
+    def _fill_mode(self, index: int, maps: Dynamics, live: Mask) -> None:
+        n, basis, table = self._layout.size, self.bases[index], self.mode_rows[:, index]
         table[:, :1], table[:, 1:2] = self._layout.spread(basis.slowest)
         table[:, 2 : 2 + n], table[:, 2 + n : 2 + 2 * n] = self._layout.spread(maps.trace @ basis.forward)
-        live = np.array([not blind >> d & 1 for d in range(maps.clicks.shape[2])])
         rates = (maps.trace @ maps.clicks[:, 0] * live[:, None]) @ basis.forward[:, 0]
         table[:, 2 + 6 * n :] = self._layout.spread(
             np.broadcast_to(rates[:, None], (*maps.initial.shape[:2], *rates.shape[1:]))
@@ -133,7 +130,7 @@ class Tables:
         action: Floats | None,
         click: bool,
         trace: Floats,
-        inside: NDArray[np.bool_],
+        inside: Mask,
         mode: int,
         target: int,
     ) -> None:
@@ -154,72 +151,25 @@ class Tables:
         table[:, 2 + 2 * n :: 2], table[:, 3 + 2 * n :: 2] = self._layout.spread(matmul(backward, forward))
 
 
-def build_tables(
-    machine: DetectorModes, theta: Floats, derivatives: list[int], first: int = 0
-) -> list[Tables]:
+def build_tables(modes: DetectorModes, theta: Floats, derivatives: list[int], first: int = 0) -> list[Tables]:
     """Tables for the modes and links known so far. The candidates are numbered from `first`."""
-    known = machine.known()
-    maps = machine.dynamics(theta, derivatives)
-    generators = [np.zeros_like(maps.silent)]
-    for _, blind in known[0][1:]:
-        asleep = [d for d in range(maps.clicks.shape[2]) if blind >> d & 1]
-        generators.append(maps.silent + maps.clicks[:, :, asleep].sum(axis=2))
-    subspaces = [np.flatnonzero(machine.supports.closures[closure]) for closure, _ in known[0]]
-    # Before any record nothing moves, for all candidates alike.
-    still, _ = eigenbasis(generators[0][:1], subspaces[0], maps.trace)
+    known = modes.known()
+    maps = modes.dynamics(theta, derivatives)
+    insides, generators, lives = zip(
+        *(generator_of(modes, maps, k) for k in range(len(known[0]))), strict=True
+    )
+    # Before any record all candidates are alike.
+    still, _ = eigenbasis(generators[0][:1], insides[0], maps.trace)
     spectral = [(still[np.zeros(len(theta), np.intp)], np.ones(len(theta), bool))]
-    spectral += [eigenbasis(g, s, maps.trace) for g, s in zip(generators[1:], subspaces[1:], strict=True)]
+    spectral += [eigenbasis(g, s, maps.trace) for g, s in zip(generators[1:], insides[1:], strict=True)]
     accurate = np.all([good for _, good in spectral], axis=0)
     tables = []
     if len(members := np.flatnonzero(accurate)):
         bases = [basis[members] for basis, _ in spectral]
-        tables.append(Tables(machine, known, maps[members], bases, first + members, False))
+        tables.append(Tables(modes, lives, known[1], maps[members], bases, first + members, False))
     if len(members := np.flatnonzero(~accurate)):
-        bases = [schur_basis(g[members], inside) for g, inside in zip(generators, subspaces, strict=True)]
-        tables.append(Tables(machine, known, maps[members], bases, first + members, True))
+        bases = [
+            schur_basis(g[members], s, len(maps.trace)) for g, s in zip(generators, insides, strict=True)
+        ]
+        tables.append(Tables(modes, lives, known[1], maps[members], bases, first + members, True))
     return tables
-
-
-def action_of(machine: DetectorModes, maps: Dynamics, code: int) -> Floats | None:
-    """What a code does to the state; None for nothing."""
-    if code >= SILENCE:
-        return None
-    if code < RESTART:
-        return maps.clicks[:, :, code]
-    return state_after(machine, maps, code)[..., None] * maps.trace
-
-
-def state_after(machine: DetectorModes, maps: Dynamics, code: int) -> Floats:
-    """Of a code that resets the state. Its trace is what the code adds to the likelihood."""
-    state = maps.initial
-    if code < BEGIN and machine.given:
-        # The first click of a stretch counts too.
-        source = maps.steady if code < FIRST else maps.initial
-        state = matmul(maps.clicks[:, :, code % KIND], source[..., None])[..., 0]
-    elif code < BEGIN:
-        mixed = np.zeros_like(state)
-        mixed[:, 0] = maps.trace / maps.trace.sum()
-        sources = {"mixed": mixed, "steady": maps.steady, "initial": maps.initial}
-        jump, state = maps.conditioning[:, :, code % KIND], mixed
-        least = NEGLIGIBLE * (maps.trace @ jump[:, 0]).max(axis=1)
-        # A candidate for which the proper source cannot click falls back on the next best.
-        for name, source in sources.items():
-            state = normalised(matmul(jump, source[..., None])[..., 0], maps.trace, state, least)
-            if name == machine.supports.source.get(code, "mixed"):
-                break
-    return state
-
-
-def _doublings(step: Floats) -> Iterator[Floats]:
-    """A, exp(A), exp(2A), exp(4A)… with their derivatives."""
-    yield step
-    identity = np.zeros_like(step)
-    identity[:, 0] = np.eye(step.shape[-1])
-    power = identity
-    for term in range(TAYLOR_TERMS + 2, 0, -1):
-        power = identity + matmul(step, power) / term
-    while True:
-        yield power
-        with np.errstate(all="ignore"):
-            power = np.nan_to_num(matmul(power, power))
-        power[np.abs(power) < 1e-130] = 0

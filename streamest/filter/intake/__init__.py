@@ -3,11 +3,10 @@
 import copy
 import math
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from streamest.arrays import Arrays, Integers, part_of
 from streamest.clicks.batch import Batch, as_batch
 from streamest.clicks.order import EARLIEST, LATEST, Ordered, Orderer
 from streamest.clicks.stretches import Stretches, gathered
@@ -15,7 +14,7 @@ from streamest.errors import InputError
 from streamest.filter.bank.program import DetectorModes
 from streamest.filter.events import BEGIN, CLICK, FIRST, KIND, RESTART, SILENCE, Events, join
 from streamest.filter.intake import admission
-from streamest.filter.intake.admission import ENDED, GAPS, LAST_TAG, NEXT_KIND, NODE, SECONDS, USED, Integers
+from streamest.filter.intake.admission import ENDED, GAPS, LAST_TAG, NEXT_KIND, NODE, SECONDS, USED
 from streamest.filter.intake.rules import rules_of
 from streamest.filter.intake.shared_dead_time import SharedDeadTime
 from streamest.filter.intake.tally import Absence, Silence, Tally, longest_silences
@@ -23,7 +22,6 @@ from streamest.filter.phase.clock import Clock
 
 __all__ = ["Intake", "Tally"]
 
-Arrays = dict[str, NDArray[Any]]
 
 _NO_TAGS = np.empty(0, np.int64)
 
@@ -32,10 +30,10 @@ class Intake:
     """Orders clicks, drops those that the experiment rules out, and turns tags into waits and phases."""
 
     def __init__(
-        self, machine: DetectorModes, witness: Callable[[Events, Integers], object] | None = None
+        self, modes: DetectorModes, witness: Callable[[Events, Integers], object] | None = None
     ) -> None:
         """`witness` sees all events before they have phases, with their tags as the input gave them."""
-        self._machine, self._experiment, self._witness = machine, machine.experiment, witness
+        self._modes, self._experiment, self._witness = modes, modes.experiment, witness
         pulses, count = self._experiment.pulses, len(self._experiment.detectors)
         self._clock = Clock(self._experiment) if pulses and pulses.envelopes else None
         self._shared: SharedDeadTime | None = None
@@ -145,7 +143,7 @@ class Intake:
         state: Arrays = {
             "counts": self._counts.copy(),
             "marks": self._marks.copy(),
-            "support": self._machine.supports.saved(int(self._marks[NODE])),
+            "support": self._modes.supports.saved(int(self._marks[NODE])),
             "last": self._last.copy(),
             "clock": np.array([self._tick, self._tick_is_known, self._sums[SECONDS]]),
             "run": np.array([self._sums[admission.OFFSET], self._period or 0, self._running, self._events]),
@@ -163,7 +161,7 @@ class Intake:
         tick, known, seconds = state["clock"].tolist()
         self._open(tick, FIRST)
         self._counts, self._marks, self._last = (state[key].copy() for key in ("counts", "marks", "last"))
-        self._marks[NODE] = self._machine.supports.find(state["support"])
+        self._marks[NODE] = self._modes.supports.find(state["support"])
         clicks = int(self._counts[USED:].sum())
         offset, period, running, events = state["run"].tolist() if "run" in state else (0, 0, known, clicks)
         self._tick_is_known, self._running, self._period = bool(known), bool(running), period or None
@@ -176,7 +174,7 @@ class Intake:
             self._absences[:, [admission.SEEN_CLICKS, admission.SEEN_SECONDS]] = clicks, seconds
         for prefix, part in (("order_", self._orderer), ("shared_", self._shared), ("phase_", self._clock)):
             if part is not None:
-                part.load({key.removeprefix(prefix): state[key] for key in state if key.startswith(prefix)})
+                part.load(part_of(state, prefix))
 
     def _period_of(self, batch: Batch, tick: float) -> float | None:
         """What the input has stated, up to and with this batch."""
@@ -193,7 +191,7 @@ class Intake:
 
     def _open(self, tick: float, kind: int, before: Orderer | None = None) -> None:
         """Begin a run of the clock."""
-        self._tick, self._rules = tick, rules_of(self._machine, tick)
+        self._tick, self._rules = tick, rules_of(self._modes, tick)
         rules, count = self._rules, len(self._experiment.detectors)
         delays = rules.delays
         if self._experiment.record.shared_dead_time:

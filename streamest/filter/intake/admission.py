@@ -3,12 +3,10 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from streamest.arrays import Floats, Indices, Integers
 from streamest.clicks.order import EARLIEST, LATEST
-from streamest.filter.dynamics import Floats
 from streamest.filter.events import BEGIN, CLICK, FIRST, RESTART
 from streamest.jit import kernel
-
-Integers = NDArray[np.int64]
 
 # The marks: the kind of the next click, the node and the tag of the last event, and whether a click has come
 # after `end`.
@@ -108,7 +106,7 @@ def admit(
 
 @kernel(_nrt=False)
 def admit_stretches(
-    edges: NDArray[np.intp],
+    edges: Indices,
     tags: Integers,
     detectors: NDArray[np.int16],
     dead: Integers,

@@ -7,9 +7,8 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
+from streamest.arrays import Floats, Integers
 from streamest.filter.bank.program import DetectorModes
-from streamest.filter.dynamics import Floats
-from streamest.filter.intake.admission import Integers
 from streamest.model import Experiment
 from streamest.propagation.timing import FWHM
 
@@ -44,8 +43,8 @@ class Rules:
 
 
 @lru_cache(maxsize=4)
-def rules_of(machine: DetectorModes, tick: float) -> Rules:
-    experiment, record, pulses = machine.experiment, machine.experiment.record, machine.experiment.pulses
+def rules_of(modes: DetectorModes, tick: float) -> Rules:
+    experiment, record, pulses = modes.experiment, modes.experiment.record, modes.experiment.pulses
 
     def ticks(seconds: float) -> float:
         return max(min(seconds / tick, 2.0**62), -(2.0**62))
@@ -66,13 +65,13 @@ def rules_of(machine: DetectorModes, tick: float) -> Rules:
     fractions[np.abs(fractions) < 1e-6] = 0
     early = _earliest_errors(experiment)
     dead = [shortest(d.dead_time - margin) for d, margin in zip(experiment.detectors, early, strict=True)]
-    after, entry = machine.supports.after, machine.supports.entry
+    after, entry = modes.supports.after, modes.supports.entry
     if experiment.timed:
         # The supports know nothing of pulses, afterpulses or clicks that jitter has swapped.
         after, entry = np.ones_like(after), np.ones_like(entry)
-    coarse = ((after[:, 1] < 0) & (after[:, 0] >= 0)).any() and tick * machine.click_rates[1] > _COARSE
+    coarse = ((after[:, 1] < 0) & (after[:, 0] >= 0)).any() and tick * modes.click_rates[1] > _COARSE
     numbers = [
-        machine.keep == "times", machine.keep == "channels", record.start is not None,
+        modes.keep == "times", modes.keep == "channels", record.start is not None,
         # Two times within one tick lie a third of it apart, on average.
         1 / 3 if coarse else 0, (record.longest_silence or math.inf) / tick * (1 + 1e-14),
         tick, tick / experiment.seconds_per_unit,

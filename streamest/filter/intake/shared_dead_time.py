@@ -1,12 +1,11 @@
 """A dead time that all channels share. It counts in recorded tags, so the delays come off afterwards."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from streamest.clicks.order import EARLIEST, LATEST, Detectors, Ordered, Orderer, Tags
+from streamest.arrays import Arrays, Integers, Mask
+from streamest.clicks.order import EARLIEST, LATEST, Detectors, Ordered, Orderer
 from streamest.jit import kernel
 
 
@@ -42,11 +41,11 @@ class SharedDeadTime:
         tags = self._held.tags
         yield self._release(len(tags) if final else int(np.searchsorted(tags, self.delayed(orderer.settled))))
 
-    def state(self) -> dict[str, NDArray[Any]]:
+    def state(self) -> Arrays:
         marks = np.array([self._last, self.dropped])
         return {"tags": self._held.tags, "detectors": self._held.detectors, "marks": marks}
 
-    def load(self, state: dict[str, NDArray[Any]]) -> None:
+    def load(self, state: Arrays) -> None:
         self._held = Ordered(state["tags"].copy(), state["detectors"].copy())
         self._last, self.dropped = state["marks"].tolist()
 
@@ -57,7 +56,7 @@ class SharedDeadTime:
 
 
 @kernel()
-def _mark(tags: Tags, detectors: Detectors, count: int, dead: int, last: int, kept: NDArray[np.bool_]) -> int:
+def _mark(tags: Integers, detectors: Detectors, count: int, dead: int, last: int, kept: Mask) -> int:
     for i in range(len(tags)):
         kept[i] = detectors[i] >= count or np.uint64(tags[i]) - np.uint64(last) >= np.uint64(dead)
         if kept[i] and detectors[i] < count:

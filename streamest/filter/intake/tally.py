@@ -4,9 +4,8 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from streamest.filter.dynamics import Floats
+from streamest.arrays import Floats, Integers
 
 _MOST_SILENCES = 8
 
@@ -69,7 +68,7 @@ class Tally:
 
 
 def longest_silences(
-    known: tuple[Silence, ...], waits: Floats, tags: NDArray[np.int64], unit: float, start: float, events: int
+    known: tuple[Silence, ...], waits: Floats, tags: Integers, unit: float, start: float, events: int
 ) -> tuple[Silence, ...]:
     """With further waits, in units of so many seconds, which follow `start` seconds and so many events."""
     least = known[-1].seconds if len(known) == _MOST_SILENCES else 0.0

@@ -6,12 +6,12 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
+from streamest.arrays import Floats
 from streamest.filter.bank import Bank, State
 from streamest.filter.bank.program import DetectorModes
-from streamest.filter.dynamics import Floats
 from streamest.filter.events import Events
 from streamest.filter.large.candidate import Candidate, Outcome
-from streamest.filter.threads import Result, run_together
+from streamest.threads import Result, run_together
 
 # Tables are kept up to the first size; up to the second once a bank is used again, as most never are.
 _KEPT_AT_ONCE, _KEPT_BYTES = 256 << 20, 768 << 20
@@ -21,9 +21,9 @@ class LargeBank(Bank):
     """Gives what `Bank` gives."""
 
     def __init__(
-        self, machine: DetectorModes, theta: ArrayLike, derivatives: bool | list[int] = True, threads: int = 1
+        self, modes: DetectorModes, theta: ArrayLike, derivatives: bool | list[int] = True, threads: int = 1
     ) -> None:
-        super().__init__(machine, theta, derivatives, threads)
+        super().__init__(modes, theta, derivatives, threads)
         self._candidates: dict[int, Candidate] = {}
         self._used = False
 
@@ -32,7 +32,7 @@ class LargeBank(Bank):
         kept, count = self._candidates, len(self.theta)
 
         def job(k: int) -> Result:
-            candidate = kept.get(k) or Candidate(self.machine, self.theta[k], self.derivatives)
+            candidate = kept.get(k) or Candidate(self.modes, self.theta[k], self.derivatives)
             result = work(k, candidate)
             room = _KEPT_BYTES if self._used or count * candidate.spectral.nbytes <= _KEPT_AT_ONCE else 0
             if candidate.nbytes * (k + 1) <= room:
@@ -48,7 +48,7 @@ class LargeBank(Bank):
     def _run(self, state: State, events: Events, trail: Floats | None) -> State:
         if not len(events):
             return state
-        program, cursor = self.machine.compile(events, state.cursor)
+        program, cursor = self.modes.compile(events, state.cursor)
         used = np.flatnonzero(np.bincount(program.steps)).tolist()
 
         def run(k: int, candidate: Candidate) -> Outcome:

@@ -13,23 +13,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from streamest.filter.dynamics import Floats
+from streamest.arrays import Floats, Integers
 from streamest.filter.large.maps import LOST
-from streamest.filter.large.modes import TILE
-from streamest.filter.simd import (
+from streamest.jit import kernel, routine
+from streamest.jit.simd import (
     WIDTH,
     address,
     between,
-    decay,
     larger,
     load,
     magnitude,
-    sincos,
     skip,
     splat,
     store,
 )
-from streamest.jit import kernel, routine
+from streamest.propagation.constant.large_eigenbasis import TILE, span_tile
 
 # A mode has this many TILES. Its tables: the SLOWEST rate (Q); DECAYS in base 2 and TURNS, whose
 # derivatives are in radians (Q, N); each tile's slowest FADING (TILES); the TRACE (Q, N); click RATES (D, N).
@@ -78,28 +76,7 @@ def _slope(rows: int, table: Any, table_slope: Any, x: Any, x_slope: Any, spare:
 
 
 @routine
-def _span(depth: int, pitch: int, decays: Any, turns: Any, span: float, stride: int, x: Any, y: Any) -> None:
-    """y = exp(Λ span) x on one tile. The row after y's last derivative gets the greatest of their sizes."""
-    time = splat(span)
-    first, second = decay(load(decays, 0) * time), decay(load(decays, 1) * time)
-    sine, cosine = sincos(load(turns, 0) * time)
-    upper = lower = splat(0.0)
-    for q in range(depth):
-        a, b = load(x, q * stride), load(x, q * stride + 1)
-        if q:
-            twist = time * load(turns, q * pitch)
-            a += time * load(decays, q * pitch) * load(x, 0) + twist * load(x, 1)
-            b += time * load(decays, q * pitch + 1) * load(x, 1) - twist * load(x, 0)
-        a, b = first * (cosine * a + sine * b), second * (cosine * b - sine * a)
-        store(y, q * stride, a)
-        store(y, q * stride + 1, b)
-        upper, lower = larger(upper, magnitude(a)), larger(lower, magnitude(b))
-    store(y, depth * stride, upper)
-    store(y, depth * stride + 1, lower)
-
-
-@routine
-def _values(tiles: Any, chosen: NDArray[np.int64], count: int, y: Floats, scale: float, x: Any) -> None:
+def _values(tiles: Any, chosen: Integers, count: int, y: Floats, scale: float, x: Any) -> None:
     """One tile of x = M y × scale, from the `chosen` tiles of its row."""
     a = b = c = d = splat(0.0)
     for k in range(count):
@@ -114,7 +91,7 @@ def _values(tiles: Any, chosen: NDArray[np.int64], count: int, y: Floats, scale:
 
 @routine
 def _jet(
-    tiles: Any, chosen: NDArray[np.int64], count: int, y: Floats, q: int, scale: float, shift: float, x: Any
+    tiles: Any, chosen: Integers, count: int, y: Floats, q: int, scale: float, shift: float, x: Any
 ) -> None:
     """The same with the derivative x'_q = (M y'_q + M'_q y) × scale − x × shift."""
     a = b = da = db = ma = mb = splat(0.0)
@@ -139,12 +116,12 @@ def advance(
     spans: Floats,
     steps: NDArray[np.int32],
     first_mode: int,
-    modes: NDArray[np.int64],
-    links: NDArray[np.int64],
+    modes: Integers,
+    links: Integers,
     pool: Floats,
     work: Floats,
-    chosen: NDArray[np.int64],
-    live: NDArray[np.int64],
+    chosen: Integers,
+    live: Integers,
     totals: Floats,
     trail: Floats,
 ) -> tuple[int, float]:
@@ -171,7 +148,9 @@ def advance(
         for t in range(tiles):
             if live[t]:
                 here, there, rows = skip(x, 2 * t), skip(y, 2 * t), 2 * t + 2
-                _span(depth, 2 * tiles, skip(decays, 2 * t), skip(turns, 2 * t), span, stride, here, there)
+                span_tile(
+                    depth, 2 * tiles, skip(decays, 2 * t), skip(turns, 2 * t), span, stride, here, there
+                )
             else:
                 for q in range(depth + 1):
                     store(y, q * stride + 2 * t, splat(0.0))

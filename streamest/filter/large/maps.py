@@ -4,11 +4,11 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from streamest.arrays import Floats, Indices
+from streamest.filter.bank.maps import generator_of, state_after
 from streamest.filter.bank.program import REVIVE, DetectorModes
-from streamest.filter.bank.tables import state_after
-from streamest.filter.dynamics import Dynamics, Floats, normalised
+from streamest.filter.dynamics import Dynamics, normalised
 from streamest.filter.events import BEGIN, FIRST, RESTART, SILENCE
 
 # A sum below this share of its terms' sizes is rounding.
@@ -18,7 +18,7 @@ LOST = 4e-15
 class Mode(NamedTuple):
     """The `generator` on the coordinates `inside`, and each detector's click rate as a row on all of them."""
 
-    inside: NDArray[np.intp]
+    inside: Indices
     generator: Floats
     rates: Floats
 
@@ -50,52 +50,43 @@ class Maps:
     A unit is the change that would double a map, or else the range, so that derivatives are of order one.
     """
 
-    def __init__(self, machine: DetectorModes, theta: Floats, derivatives: list[int]) -> None:
-        self._machine, self._point = machine, (theta[None], derivatives)
-        free, dynamics = machine.experiment.free, self._dynamics
+    def __init__(self, modes: DetectorModes, theta: Floats, derivatives: list[int]) -> None:
+        self._modes, self._point = modes, (theta[None], derivatives)
+        free, dynamics = modes.experiment.free, self._dynamics
         pace = np.array([1 / (free[p].high - free[p].low) for p in derivatives])
         for jet in (dynamics.silent[0], dynamics.clicks[0]) if derivatives else ():
             sizes = np.abs(jet).reshape(len(jet), -1).max(axis=1)
             pace = np.maximum(pace, sizes[1:] / sizes[0] if sizes[0] else 0)
         self.units: Floats = np.append(1, 1 / pace)
-        codes = [BEGIN, *(kind + d for kind in (FIRST, RESTART) for d in range(len(machine.dead_times)))]
-        self._resets = {code: state_after(machine, dynamics, code)[0] * self.units[:, None] for code in codes}
+        codes = [BEGIN, *(kind + d for kind in (FIRST, RESTART) for d in range(len(modes.dead_times)))]
+        self._resets = {code: state_after(modes, dynamics, code)[0] * self.units[:, None] for code in codes}
 
     @cached_property
     def _dynamics(self) -> Dynamics:
-        return self._machine.dynamics(*self._point)
+        return self._modes.dynamics(*self._point)
 
     def release(self) -> None:
         """Let go of the matrices. Only a new mode or a new kind of click needs them again."""
         vars(self).pop("_dynamics", None)
 
     def mode(self, number: int) -> Mode:
-        (closure, blind), [clicks] = self._machine.modes[number], self._dynamics.clicks
-        inside = np.flatnonzero(self._machine.supports.closures[closure])
-        asleep = np.array([blind >> d & 1 for d in range(clicks.shape[1])], bool)
-        generator = self._dynamics.silent[0]
-        if blind:
-            generator = generator + clicks[:, asleep].sum(axis=1)
-        generator = block(generator, inside, inside) * (self.units[:, None, None] * (number > 0))
-        return Mode(inside, generator, self._machine.trace @ clicks[0] * ~asleep[:, None])
+        inside, [generator], live = generator_of(self._modes, self._dynamics, number)
+        rates = self._modes.trace @ self._dynamics.clicks[0, 0] * live[:, None]
+        return Mode(inside, generator * self.units[:, None, None], rates)
 
     def link(self, number: int) -> Link:
-        machine, (source, code, target) = self._machine, self._machine.links[number]
-        inside = machine.supports.closures[machine.modes[target][0]]
+        modes, (source, code, target) = self._modes, self._modes.links[number]
+        inside = modes.supports.closures[modes.listed[target][0]]
         after, action = np.zeros((len(self.units), len(inside))), None
-        after[0] = trace = machine.trace * inside
+        after[0] = trace = modes.trace * inside
         state = mixed = after / trace.sum()
         if code < RESTART:
             action = self._dynamics.clicks[0, :, code] * self.units[:, None, None]
-            state, after = action @ machine.trace, trace @ action
+            state, after = action @ modes.trace, trace @ action
         elif code < SILENCE:
             state = self._resets[code]
-            after = np.outer(state @ trace, machine.trace)
+            after = np.outer(state @ trace, modes.trace)
         [refuge] = normalised(state[None] * inside, trace, mixed[None])
-        counts = code < (BEGIN if machine.given else RESTART)
+        counts = code < (BEGIN if modes.given else RESTART)
         floor = 1e-24 * np.abs(after[0]).max() if counts else 1e-14
         return Link(source, target, code < REVIVE, code in self._resets, action, after, floor, refuge)
-
-
-def block(jet: Floats, rows: NDArray[np.intp], columns: NDArray[np.intp]) -> Floats:
-    return jet if len(rows) == len(columns) == jet.shape[1] else jet[:, rows[:, None], columns]

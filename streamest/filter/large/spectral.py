@@ -5,13 +5,12 @@ import threading
 
 import numpy as np
 
-from streamest.filter.bank.layout import aligned
+from streamest.arrays import Floats, aligned
 from streamest.filter.bank.program import DetectorModes, Program
-from streamest.filter.dynamics import Floats
 from streamest.filter.large import kernel
-from streamest.filter.large.maps import Link, Maps, Mode, block
-from streamest.filter.large.modes import TILE, Modes
-from streamest.filter.simd import WIDTH
+from streamest.filter.large.maps import Link, Maps, Mode
+from streamest.jit.simd import WIDTH
+from streamest.propagation.constant.large_eigenbasis import TILE, LargeBasis
 
 # Rounding may be amplified this much in a derivative, and `_STATE_MARGIN` times less in the state.
 _MOST_GAIN, _STATE_MARGIN = 1e8, 1e3
@@ -22,10 +21,10 @@ _MOST_GAIN_IF_FORBIDDEN = 1e15
 class Spectral:
     """The point `theta` in its eigenbases. Derivatives are in the units of `Maps`."""
 
-    def __init__(self, machine: DetectorModes, theta: Floats, derivatives: list[int]) -> None:
-        self._machine, self._maps = machine, Maps(machine, theta, derivatives)
-        self._bases: dict[int, Modes] = {}
-        self._modes = np.zeros((0, kernel.RATES + 1), np.int64)
+    def __init__(self, modes: DetectorModes, theta: Floats, derivatives: list[int]) -> None:
+        self._modes, self._maps = modes, Maps(modes, theta, derivatives)
+        self._bases: dict[int, LargeBasis] = {}
+        self._mode_rows = np.zeros((0, kernel.RATES + 1), np.int64)
         self._links = np.zeros((0, kernel.FLOOR + 1), np.int64)
         self._pool, self._waiting = np.zeros(WIDTH), list[Floats]()
         self._lock = threading.Lock()
@@ -41,8 +40,8 @@ class Spectral:
         with self._lock, np.errstate(all="ignore"):
             missing = [k for k in used if k >= len(self._links) or not self._links[k, kernel.AFTER]]
             if missing or mode not in self._bases:
-                modes, links = self._machine.known()
-                self._modes = np.pad(self._modes, ((0, len(modes) - len(self._modes)), (0, 0)))
+                listed, links = self._modes.known()
+                self._mode_rows = np.pad(self._mode_rows, ((0, len(listed) - len(self._mode_rows)), (0, 0)))
                 self._links = np.pad(self._links, ((0, len(links) - len(self._links)), (0, 0)))
                 for number in {mode, *(links[k][end] for k in missing for end in (0, 2))} - set(self._bases):
                     self._add_mode(number, maps.mode(number))
@@ -68,20 +67,20 @@ class Spectral:
         None if the eigenbasis is too poor for this program, which must have been prepared for.
         """
         with self._lock:
-            modes, links, pool = self._modes, self._links, self._pool
+            listed, links, pool = self._mode_rows, self._links, self._pool
         first, last, depth = self._bases[program.first_mode], self._bases[program.last_mode], len(sums)
         amplitudes = first.amplitudes(vectors)
         entering = _gain(first, amplitudes, vectors)
-        tiles = max(int(modes[:, kernel.TILES].max()), 1 + depth // TILE)
+        tiles = max(int(listed[:, kernel.TILES].max()), 1 + depth // TILE)
         work = aligned((2 * depth + 3) * tiles * TILE).reshape(-1, tiles * TILE)
         work[:depth, first.places] = amplitudes
         forbidden, gain = kernel.advance(
-            program.spans, program.steps, program.first_mode, modes, links, pool, work,
+            program.spans, program.steps, program.first_mode, listed, links, pool, work,
             np.empty(tiles, np.int64), np.ones(tiles, np.int64), sums, trail,
         )  # fmt: skip
         vectors[:] = last.states(work[:depth, last.places], vectors.shape[1])
         limit = _MOST_GAIN_IF_FORBIDDEN if forbidden and has_rivals else _MOST_GAIN
-        sound = math.isfinite(sums.sum() + vectors.sum()) and vectors[0] @ self._machine.trace > 0.5
+        sound = math.isfinite(sums.sum() + vectors.sum()) and vectors[0] @ self._modes.trace > 0.5
         return forbidden if gain < limit and entering < limit and sound else None
 
     def _store(self, *tables: Floats) -> list[int]:
@@ -93,14 +92,14 @@ class Spectral:
         return offsets
 
     def _add_mode(self, number: int, mode: Mode) -> None:
-        trace = np.zeros((len(mode.generator), len(self._machine.trace)))
-        trace[0] = self._machine.trace
-        basis = self._bases[number] = Modes(mode.generator, mode.inside, trace[0])
+        trace = np.zeros((len(mode.generator), len(self._modes.trace)))
+        trace[0] = self._modes.trace
+        basis = self._bases[number] = LargeBasis(mode.generator, mode.inside, trace[0])
         decays, turns = basis.tiled(basis.rates.real), basis.tiled(basis.rates.imag)
         fading = np.maximum.reduceat(basis.rates[0].real, np.arange(0, len(mode.inside), TILE))
         decays[0], turns[0] = decays[0] / math.log(2), turns[0] / (2 * math.pi)
         rows = map(basis.tiled, (basis.functional(trace), mode.rates[:, mode.inside] @ basis.vectors))
-        self._modes[number] = basis.tiles, *self._store(basis.slowest, decays, turns, fading, *rows)
+        self._mode_rows[number] = basis.tiles, *self._store(basis.slowest, decays, turns, fading, *rows)
 
     def _add_link(self, number: int, link: Link) -> None:
         source, target = self._bases[link.source], self._bases[link.target]
@@ -113,10 +112,11 @@ class Spectral:
             if (action := link.action) is None:
                 action = np.zeros((*link.after.shape, link.after.shape[1]))
                 np.fill_diagonal(action[0], 1)
-            matrix = block(action, target.inside, source.inside)
+            whole = len(target.inside) == len(source.inside) == action.shape[1]
+            matrix = action if whole else action[:, target.inside[:, None], source.inside]
             if link.action is not None or source is not target:
                 matrix, doubts = _between(source, target, matrix, strength)
-            terms = np.abs(self._machine.trace[target.inside] @ target.vectors) @ np.abs(matrix[0])
+            terms = np.abs(self._modes.trace[target.inside] @ target.vectors) @ np.abs(matrix[0])
             offsets = self._store(*_tiles(matrix, target.tiles, source.tiles))
         greatest = 0 if link.action is None else strength
         rows = map(source.tiled, (after, terms, doubts))
@@ -124,14 +124,16 @@ class Spectral:
         self._links[number] = link.target, link.ends, *offsets
 
 
-def _gain(basis: Modes, amplitudes: Floats, states: Floats) -> float:
+def _gain(basis: LargeBasis, amplitudes: Floats, states: Floats) -> float:
     """By how much rounding is amplified on the way from a jet of states to these amplitudes."""
     sizes = np.abs(amplitudes)
     slopes = sizes[1:].sum() / (1 + np.abs(states[1:]).sum())
     return float(sizes[0] @ (_STATE_MARGIN + basis.unsteadiness) + slopes)
 
 
-def _between(source: Modes, target: Modes, action: Floats, strength: float) -> tuple[Floats, Floats]:
+def _between(
+    source: LargeBasis, target: LargeBasis, action: Floats, strength: float
+) -> tuple[Floats, Floats]:
     """M = V⁻¹AV and M' = V⁻¹A'V + MX − XM, and for each column the size of the terms that they sum."""
     matrix = np.zeros(action.shape)
     for q in np.flatnonzero(action.any(axis=(1, 2))):

@@ -2,23 +2,20 @@
 
 import copy
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from streamest.arrays import Arrays, Floats, Integers
 from streamest.clicks.periods import NEAR, in_ticks
 from streamest.errors import InputError
-from streamest.filter.dynamics import Floats
 from streamest.filter.events import BEGIN, KIND, NO_EVENTS, RESTART, SILENCE, Events, join
 from streamest.filter.phase.following import Follower
-from streamest.filter.phase.source import Phases, Tags
+from streamest.filter.phase.source import Phases
 from streamest.filter.phase.stated import remainders
 from streamest.filter.phase.sync import SyncChannel
 from streamest.jit import kernel
 from streamest.model import Experiment
-
-Arrays = dict[str, NDArray[Any]]
 
 _NO_TAGS = np.empty(0, np.int64)
 
@@ -71,7 +68,9 @@ class Clock:
         if tick != self._tick:
             self._tick, self._source = tick, self._new_source(tick)
 
-    def stamp(self, events: Events, tags: Tags, syncs: Tags, stated: float | None, final: bool) -> Events:
+    def stamp(
+        self, events: Events, tags: Integers, syncs: Integers, stated: float | None, final: bool
+    ) -> Events:
         """The events whose phase is settled; with `final`, all. `stated` is the input's period."""
         if (seconds := stated or self._pulses.period) is None:
             return NO_EVENTS

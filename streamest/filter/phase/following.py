@@ -10,14 +10,13 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from streamest.arrays import Codes, Floats, Indices, Integers
 from streamest.clicks.periods import find_period
-from streamest.filter.dynamics import Floats
 from streamest.filter.events import BEGIN, KIND
 from streamest.filter.phase.shape import BINS, Shape, shape_of
 from streamest.filter.phase.smoother import smooth
-from streamest.filter.phase.source import Codes, Phases, PhaseSource, Tags
+from streamest.filter.phase.source import Phases, PhaseSource
 
 _WINDOW, _MARGIN = 8192, 2048
 # The shape is learned from this many clicks.
@@ -54,20 +53,22 @@ class Follower(PhaseSource):
     followed: int = 0
     freedom: float = 0.0
     halves: Floats = field(default_factory=lambda: np.zeros(0))
-    margin_tags: Tags = field(default_factory=lambda: np.empty(0, np.int64))
+    margin_tags: Integers = field(default_factory=lambda: np.empty(0, np.int64))
     margin_codes: Codes = field(default_factory=lambda: np.empty(0, np.int16))
 
     def __post_init__(self) -> None:
         self._learned: tuple[Floats, Shape] | None = None
 
-    def settle(self, tags: Tags, codes: Codes, syncs: Tags, near: float, final: bool) -> Iterator[Phases]:
+    def settle(
+        self, tags: Integers, codes: Codes, syncs: Integers, near: float, final: bool
+    ) -> Iterator[Phases]:
         while len(tags) >= _WINDOW + _MARGIN or (final and len(tags)):
             count = _WINDOW if len(tags) >= _WINDOW + _MARGIN else len(tags)
             yield self._window(tags[: _WINDOW + _MARGIN], codes[: _WINDOW + _MARGIN], count, near)
             tags, codes = tags[count:], codes[count:]
         self.locked &= not final
 
-    def _window(self, tags: Tags, codes: Codes, count: int, near: float) -> Phases:
+    def _window(self, tags: Integers, codes: Codes, count: int, near: float) -> Phases:
         """The phases of the first `count` of these events."""
         before = len(self.margin_tags) * self.locked
         tags = np.concatenate([self.margin_tags[:before], tags])
@@ -100,13 +101,13 @@ class Follower(PhaseSource):
             self._learned = self.halves, shape_of(self.halves)
         return self._learned[1]
 
-    def _histograms(self, turns: Floats, detectors: NDArray[np.intp]) -> Floats:
+    def _histograms(self, turns: Floats, detectors: Indices) -> Floats:
         rows = len(self.slacks) + 1
         places = (np.arange(len(turns)) % 2 * rows + detectors) * BINS + _bins(turns)
         weights = detectors < len(self.slacks)
         return np.bincount(places, weights, 2 * rows * BINS).reshape(2, rows, BINS).astype(float)
 
-    def _learn(self, times: Floats, detectors: NDArray[np.intp], period: float) -> _Fit | None:
+    def _learn(self, times: Floats, detectors: Indices, period: float) -> _Fit | None:
         """With no shape yet: follow the detector whose clicks agree best with their neighbours, then all."""
         waves = _CIRCLE[_bins(times / period)]
         trains = [waves[detectors == d] for d in range(len(self.slacks))]
@@ -126,11 +127,11 @@ class Follower(PhaseSource):
         return fit
 
 
-def _bins(turns: Floats) -> NDArray[np.intp]:
+def _bins(turns: Floats) -> Indices:
     return np.floor(turns * BINS).astype(np.intp) & (BINS - 1)
 
 
-def _follow(times: Floats, detectors: NDArray[np.intp], period: float, shape: Shape) -> _Fit | None:
+def _follow(times: Floats, detectors: Indices, period: float, shape: Shape) -> _Fit | None:
     """None if the clicks do not keep in step with any smooth curve."""
     strengths = (np.abs(shape.harmonics) ** 2)[detectors]
     if 2 * (expected := strengths.sum()) < _INFORMATION:

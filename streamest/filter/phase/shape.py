@@ -7,9 +7,8 @@ smoothed by the width at which ψ from one half of the clicks measures a shift o
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from streamest.filter.dynamics import Floats
+from streamest.arrays import Complexes, Floats
 
 BINS = 4096
 _WIDTHS = 2.0 ** -np.arange(3.0, 13.0)
@@ -36,7 +35,7 @@ class Shape(NamedTuple):
         density: smoothed as for the sharpest; (D, BINS).
     """
 
-    harmonics: NDArray[np.complex128]
+    harmonics: Complexes
     gauges: list[Gauge]
     density: Floats
 

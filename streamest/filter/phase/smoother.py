@@ -3,9 +3,8 @@
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
-from streamest.filter.dynamics import Floats
+from streamest.arrays import Floats, Mask
 from streamest.jit import kernel
 
 # The variance of the frequency at the start, in (periods per unit of time)².
@@ -13,9 +12,7 @@ _FIRST_VARIANCE = 0.02**2
 
 
 @kernel()
-def smooth(
-    steps: Floats, breaks: NDArray[np.bool_], phases: Floats, variances: Floats, least: float
-) -> Floats:
+def smooth(steps: Floats, breaks: Mask, phases: Floats, variances: Floats, least: float) -> Floats:
     """Rows of the phase, the frequency and the phase's variance at each measurement; (N, 5), with two spare.
 
     The walk's strength is the likeliest of `least`, least / 10, least / 100...

@@ -7,10 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from streamest.filter.dynamics import Floats
-
-Tags = NDArray[np.int64]
-Codes = NDArray[np.int16]
+from streamest.arrays import Arrays, Codes, Floats, Integers
 
 
 class Phases(NamedTuple):
@@ -34,7 +31,9 @@ class PhaseSource:
     locked: bool = False
     failures: int = 0
 
-    def settle(self, tags: Tags, codes: Codes, syncs: Tags, near: float, final: bool) -> Iterator[Phases]:
+    def settle(
+        self, tags: Integers, codes: Codes, syncs: Integers, near: float, final: bool
+    ) -> Iterator[Phases]:
         """The phases of as many waiting events as nothing later can change; of all, if `final`.
 
         Args:
@@ -44,7 +43,7 @@ class PhaseSource:
         """
         raise NotImplementedError
 
-    def state(self) -> dict[str, NDArray[Any]]:
+    def state(self) -> Arrays:
         return {item.name: np.atleast_1d(getattr(self, item.name)) for item in fields(self)}
 
     def load(self, state: Mapping[str, NDArray[Any]]) -> None:

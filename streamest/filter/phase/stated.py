@@ -3,12 +3,11 @@
 from fractions import Fraction
 
 import numpy as np
-from numpy.typing import NDArray
 
-from streamest.filter.dynamics import Floats
+from streamest.arrays import Floats, Integers
 
 
-def remainders(tags: NDArray[np.int64], period: Fraction) -> Floats:
+def remainders(tags: Integers, period: Fraction) -> Floats:
     """tags mod period, in ticks: exact for a simple fraction, else to 10⁻¹⁵ of a period, at any int64 tag."""
     above, below = period.numerator, period.denominator
     if above * below < 2**63:

@@ -9,9 +9,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from streamest.arrays import Codes, Floats, Integers
 from streamest.clicks.periods import NEAR
-from streamest.filter.dynamics import Floats
-from streamest.filter.phase.source import Codes, Phases, PhaseSource, Tags
+from streamest.filter.phase.source import Phases, PhaseSource
 from streamest.jit import kernel
 
 # The period is measured once there are so many sync tags and events, or _MOST_HELD of either.
@@ -36,16 +36,18 @@ class SyncChannel(PhaseSource):
 
     second: float = 1e12
     shortest: float = 0.0
-    waiting: Tags = field(default_factory=lambda: np.empty(0, np.int64))
+    waiting: Integers = field(default_factory=lambda: np.empty(0, np.int64))
     means: Floats = field(default_factory=lambda: np.zeros(3))
-    marks: Tags = field(default_factory=lambda: np.zeros(4, np.int64))
+    marks: Integers = field(default_factory=lambda: np.zeros(4, np.int64))
 
     @property
     def off_grid(self) -> float:
         """The share of the sync tags that did not come a whole number of periods after the last."""
         return int(self.marks[_OFF]) / max(int(self.marks[_SEEN]), 1)
 
-    def settle(self, tags: Tags, codes: Codes, syncs: Tags, near: float, final: bool) -> Iterator[Phases]:
+    def settle(
+        self, tags: Integers, codes: Codes, syncs: Integers, near: float, final: bool
+    ) -> Iterator[Phases]:
         self.waiting = np.concatenate([self.waiting, syncs])
         while not self.locked:
             syncs = self.waiting
@@ -67,7 +69,7 @@ class SyncChannel(PhaseSource):
         self.waiting, self.locked = self.waiting[count:].copy(), not final
         yield Phases(phases[:events], self.period)
 
-    def _lock(self, syncs: Tags, tags: Tags, codes: Codes, near: float) -> None:
+    def _lock(self, syncs: Integers, tags: Integers, codes: Codes, near: float) -> None:
         """Find the period, near the stated one, that the intervals between sync tags are multiples of."""
         intervals = np.sort(np.diff(syncs[: 4 * _SYNCS_TO_LOCK]).view(np.uint64).astype(float))
         whole = intervals[intervals > near / 4]
@@ -102,7 +104,7 @@ def _fits(intervals: Floats, one: float, near: float) -> Floats:
     return fits.compress((np.abs(fits[:, 0] / near - 1) <= 1.02 * NEAR) & (fits[:, 1] > 0.7), axis=0)
 
 
-def _likeliest(periods: Floats, syncs: Tags, tags: Tags, codes: Codes, near: float) -> float:
+def _likeliest(periods: Floats, syncs: Integers, tags: Integers, codes: Codes, near: float) -> float:
     """A sync divided by 1,000 fits 999 pulses as well. The clicks tell, or else the stated period."""
     nearest = int(np.abs(periods - near).argmin())
     if len(periods) == 1 or not len(tags):
@@ -150,13 +152,13 @@ def _miss(interval: float, period: float) -> float:
 
 @kernel()
 def _interpolate(
-    tags: Tags,
-    syncs: Tags,
+    tags: Integers,
+    syncs: Integers,
     period: float,
     second: float,
     final: bool,
     means: Floats,
-    marks: Tags,
+    marks: Integers,
     phases: Floats,
 ) -> tuple[int, int]:
     """Write phases, scaled to `period`. Returns the numbers of events and of sync tags that are done with."""

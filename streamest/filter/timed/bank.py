@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from streamest.arrays import Floats
 from streamest.errors import InputError
 from streamest.filter.bank import Bank, Care, State, Trail
 from streamest.filter.bank.program import Cursor, DetectorModes
-from streamest.filter.dynamics import Floats
 from streamest.filter.events import Events
-from streamest.filter.simd import WIDTH
-from streamest.filter.threads import run_together
 from streamest.filter.timed.differences import Differences, scale_of, timing_distances
-from streamest.filter.timed.error_table import EXACT, JUDGING, ROUGH
 from streamest.filter.timed.group import Detectors, Group, Sums, Walk
 from streamest.filter.timed.judging import judge, judged_count
+from streamest.jit.simd import WIDTH
+from streamest.propagation.jitter_table import EXACT, JUDGING, ROUGH
 from streamest.propagation.timing import Timing
+from streamest.threads import run_together
 
 # Candidates share a group if their timing is this close. A stencil's lie within this share of their scale.
 _ALIKE, _NEIGHBOUR = 0.06, 3e-5
@@ -75,14 +75,14 @@ class TimedBank(Bank):
 
     def __init__(
         self,
-        machine: DetectorModes,
+        modes: DetectorModes,
         theta: ArrayLike,
         derivatives: bool | list[int] = True,
         threads: int = 1,
         care: Care = "full",
     ) -> None:
-        super().__init__(machine, theta, derivatives, threads)
-        experiment, self._care = machine.experiment, care
+        super().__init__(modes, theta, derivatives, threads)
+        experiment, self._care = modes.experiment, care
         unit = experiment.seconds_per_unit
         self._detectors = Detectors(
             np.array([detector.delay for detector in experiment.detectors]) / unit,
@@ -99,7 +99,7 @@ class TimedBank(Bank):
 
     def start(self) -> State:
         count, depth = len(self.theta), 1 + len(self.derivatives)
-        cursor = TimedCursor(1, self.machine.start.blind)
+        cursor = TimedCursor(1, self.modes.start.blind)
         return State(np.zeros((count, depth, 0)), np.zeros((count, depth)), np.zeros(count), cursor)
 
     def advance(self, state: State, events: Events) -> State:
@@ -139,15 +139,15 @@ class TimedBank(Bank):
     def judge(self, events: Events) -> tuple[Floats, Floats]:
         """The first candidate's survival and densities for all these events, as a record of their own."""
         period, detectors = self._period_of(events), self._detectors
-        delays = detectors.nominal * bool(self.machine.experiment.record.shared_dead_time)
+        delays = detectors.nominal * bool(self.modes.experiment.record.shared_dead_time)
         if self._judge is None or self._judge[0] != period:
-            timing = self.machine.experiment.timing(self.theta[:1]).select([0] * WIDTH)
+            timing = self.modes.experiment.timing(self.theta[:1]).select([0] * WIDTH)
             by_tags = replace(detectors, nominal=detectors.nominal - delays)
             self._judge = period, Group(timing, by_tags, period, True, JUDGING)
         return judge(self._judge[1], events, delays)
 
     def _period_of(self, events: Events) -> float | None:
-        experiment = self.machine.experiment
+        experiment = self.modes.experiment
         if experiment.pulses is None or not experiment.pulses.envelopes:
             return None
         if events.clock is None:
@@ -159,7 +159,7 @@ class TimedBank(Bank):
     @cached_property
     def _plan(self) -> tuple[Timing, list[list[int]], list[_Family]]:
         """The timing of all points, which of them make each group, and with derivatives the families."""
-        experiment, theta = self.machine.experiment, self.theta
+        experiment, theta = self.modes.experiment, self.theta
         if not len(theta):
             return experiment.timing(experiment.reference[None]), [], []
         if not self.derivatives:
@@ -188,7 +188,7 @@ class TimedBank(Bank):
         moved = np.flatnonzero(point != centre)
         if len(moved) != 1 or moved[0] not in self.derivatives:
             return False
-        return bool((np.abs(point - centre) <= _NEIGHBOUR * scale_of(self.machine.experiment, centre)).all())
+        return bool((np.abs(point - centre) <= _NEIGHBOUR * scale_of(self.modes.experiment, centre)).all())
 
     def _packed(self, timing: Timing) -> list[list[int]]:
         members, left = [], np.ones(len(self.theta), bool)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamest.filter.dynamics import Floats
+from streamest.arrays import Floats
 from streamest.filter.timed.group import Detectors
 from streamest.model import Experiment
 from streamest.propagation.jitter import sigma_of

@@ -8,17 +8,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from streamest.filter.dynamics import Floats
+from streamest.arrays import Floats
 from streamest.filter.events import Events
-from streamest.filter.simd import WIDTH
-from streamest.filter.timed.cycle import Cycle, cycle_of, norms_of
-from streamest.filter.timed.error_table import Accuracy, ErrorTable, error_table
 from streamest.filter.timed.kernels import memory
 from streamest.filter.timed.kernels.flow import STAGES
 from streamest.filter.timed.kernels.maps import LADDER, POWERS
 from streamest.filter.timed.kernels.run import run
 from streamest.filter.timed.kernels.slow import SLOW_POWERS
 from streamest.filter.timed.subspace import slow_subspace
+from streamest.jit.simd import WIDTH
+from streamest.propagation.jitter_table import Accuracy, ErrorTable, error_table
+from streamest.propagation.periodic.cycle import Cycle, cycle_of, norms_of
+from streamest.propagation.pieces import TERMS
 from streamest.propagation.timing import Timing
 
 _TABLE_BYTES, _MATRIX_BYTES = 24 << 20, 64 << 20
@@ -299,7 +300,7 @@ class Group:
         n, count, most_open = self._sizes
         stages, pool = _rows((STAGES + 1) * (n + 1) << most_open), _rows(_TABLE_BYTES // memory.ROW)
         stages[: (STAGES + 1) * (n + 1)] = 0
-        self.set(stages=stages, spare=_rows(2 * n + memory.TERMS), mixed=_rows(entries))
+        self.set(stages=stages, spare=_rows(2 * n + TERMS), mixed=_rows(entries))
         self.set(weights=_rows(2 * count + 3 * most_open), products=_rows(2 * (n * n + 2 * n + 1)))
         self.set(tables=np.zeros((1 + self.fields["modes"]) * count * (memory.CELLS + 2), np.int64))
         self.set(panels=np.empty(memory.MOST_PANELS * memory.PANEL.itemsize, np.uint8), pool=pool)

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from streamest.filter.dynamics import Floats
+from streamest.arrays import Floats
 from streamest.filter.events import BEGIN, KIND, RESTART, SILENCE, Events
 from streamest.filter.timed.group import Group
 

@@ -3,10 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.linalg.lapack import dgeqp3
 
-from streamest.filter.dynamics import Floats
+from streamest.arrays import Floats, Indices
 
 _MOST_RANK = 12
 # A mode is gone below this share of the slowest, and safely there above that one.
@@ -19,10 +18,10 @@ class Subspace:
 
     periods: int
     basis: Floats
-    pivots: NDArray[np.intp]
+    pivots: Indices
 
 
-def _independent(matrix: Floats, count: int) -> NDArray[np.intp]:
+def _independent(matrix: Floats, count: int) -> Indices:
     """The columns that a QR decomposition with pivoting takes first."""
     return np.asarray(dgeqp3(matrix)[1][:count] - 1, np.intp)
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from streamest.arrays import Mask
 from streamest.clicks.batch import Batch
 from streamest.errors import InputError
 from streamest.formats.devices.becker_hickl_setup import Setup, read_setup
@@ -24,8 +25,8 @@ class _Fields(NamedTuple):
     macro: NDArray[Any]
     micro: NDArray[Any]
     routing: NDArray[Any]
-    is_click: NDArray[np.bool_]
-    follows_loss: NDArray[np.bool_]
+    is_click: Mask
+    follows_loss: Mask
 
 
 class _Layout(NamedTuple):

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from streamest.arrays import Integers
 from streamest.clicks.batch import Batch
 from streamest.errors import InputError
 from streamest.formats.records import RecordDecoder
@@ -69,7 +70,7 @@ def _swap(words: NDArray[np.uint64]) -> NDArray[np.uint64]:
     return words << np.uint64(32) | words >> np.uint64(32)
 
 
-def _steps(words: NDArray[np.uint64]) -> NDArray[np.int64]:
+def _steps(words: NDArray[np.uint64]) -> Integers:
     """From each time to the next, the shorter way round the clock."""
     times = words >> np.uint64(_TIME_SHIFT) << np.uint64(_TIME_SHIFT)
     return np.diff(times).view(np.int64) >> _TIME_SHIFT

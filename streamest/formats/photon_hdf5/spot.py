@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from streamest.arrays import Floats, Integers
 from streamest.clicks.batch import Batch
 from streamest.errors import InputError
 from streamest.formats.doubts import NO_CHANNELS
@@ -57,7 +58,7 @@ class Spot:
             self._judge_nanotimes(group)
         self.tick, self.period = (PICOSECOND, self._unit) if self._clock else (self._unit, None)
 
-    def _chunks(self, group: Any) -> Iterator[tuple[NDArray[np.int64], NDArray[np.int32], NDArray[np.int64]]]:
+    def _chunks(self, group: Any) -> Iterator[tuple[Integers, NDArray[np.int32], Integers]]:
         """Timestamps, detectors and nanotimes."""
         alone = int(group.name.removeprefix("/photon_data") or 1)
         for start in range(0, self.length, CHUNK):
@@ -84,16 +85,14 @@ class Spot:
         self.span = [end * self._unit for end in ends]
         return found
 
-    def _delays(self, detectors: NDArray[np.int32], nanotimes: NDArray[np.int64]) -> NDArray[np.float64]:
+    def _delays(self, detectors: NDArray[np.int32], nanotimes: Integers) -> Floats:
         """The nanotimes in seconds."""
         ids = sorted(self._steps)
         return np.asarray(
             nanotimes * np.array([self._steps[id] for id in ids])[np.searchsorted(ids, detectors)]
         )
 
-    def _photons(
-        self, group: Any
-    ) -> Iterator[tuple[NDArray[np.int64], NDArray[np.int32], NDArray[np.int64]]]:
+    def _photons(self, group: Any) -> Iterator[tuple[Integers, NDArray[np.int32], Integers]]:
         for stamps, detectors, nanotimes in self._chunks(group):
             if (keep := ~np.isin(detectors, self._others)).any():
                 yield stamps[keep], detectors[keep], nanotimes[keep]
@@ -190,7 +189,7 @@ def _nanotime_steps(group: Any, channels: set[int]) -> dict[int, float]:
     raise InputError(f"{group.name}/nanotimes_specs/tcspc_unit should be a time in seconds; it is missing")
 
 
-def numbers(group: Any, name: str) -> NDArray[np.float64] | None:
+def numbers(group: Any, name: str) -> Floats | None:
     """The values of a small field, or None if there are none."""
     field = group.get(name)
     if getattr(field, "dtype", np.dtype("O")).kind not in "biuf" or not 0 < (field.size or 0) <= _MOST_VALUES:
@@ -210,7 +209,7 @@ def _seconds(group: Any, name: str) -> float:
     return value
 
 
-def _integers(group: Any, name: str, start: int, length: int) -> NDArray[np.int64]:
+def _integers(group: Any, name: str, start: int, length: int) -> Integers:
     array = group[name]
     if array.shape != (length,) or array.dtype.kind not in "iub":
         raise InputError(

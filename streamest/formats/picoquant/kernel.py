@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from streamest.arrays import Integers
 from streamest.jit import kernel
 
 
@@ -16,7 +17,7 @@ def decode(
     base: int,
     limit: int,
     periods: tuple[int, float, float, int],
-    tags: NDArray[np.int64],
+    tags: Integers,
     channels: NDArray[np.int32],
 ) -> tuple[int, int, int]:
     """Fill `tags` and `channels` with the clicks among the records.

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
+from streamest.arrays import Floats, Integers, Mask
 from streamest.errors import InputError
 from streamest.formats.records import CHUNK
 from streamest.formats.source import Source, read_up_to
@@ -78,7 +79,7 @@ class _Stored(NamedTuple):
                 warnings.append(warning)
 
 
-def _sample(column: Column) -> NDArray[np.float64]:
+def _sample(column: Column) -> Floats:
     with np.errstate(all="ignore"):
         return next(column.chunks([], 1024), np.empty(0)).astype(np.float64)
 
@@ -215,7 +216,7 @@ def _rows(
         yield rows
 
 
-def _digits(values: NDArray[Any]) -> tuple[NDArray[np.int64], NDArray[np.int64] | None, NDArray[np.bool_]]:
+def _digits(values: NDArray[Any]) -> tuple[Integers, Integers | None, Mask]:
     """Digits and decimals as `Rows` has them, and which values can be trusted."""
     digits = values.astype(np.int64)
     if values.dtype.kind != "f":

@@ -6,8 +6,8 @@ from itertools import chain, groupby, islice, pairwise
 from operator import itemgetter
 
 import numpy as np
-from numpy.typing import NDArray
 
+from streamest.arrays import Integers, Mask
 from streamest.clicks.batch import Batch
 from streamest.errors import InputError
 from streamest.formats.tables.rows import Rows
@@ -22,7 +22,7 @@ class BurstCutter:
     def __init__(self) -> None:
         self._burst: int | None = None
 
-    def starts(self, rows: Rows) -> NDArray[np.bool_]:
+    def starts(self, rows: Rows) -> Mask:
         """Which rows follow a gap."""
         assert rows.bursts is not None
         bursts = rows.bursts
@@ -41,7 +41,7 @@ class BurstCutter:
         self._burst = int(bursts[-1])
         return np.asarray(bursts != before)
 
-    def cut(self, rows: Rows, tags: NDArray[np.int64], tick: float | None) -> Iterator[Batch]:
+    def cut(self, rows: Rows, tags: Integers, tick: float | None) -> Iterator[Batch]:
         """A batch for each burst among the rows; one for all, where there is no such column."""
         if rows.bursts is None:
             yield Batch(tags, rows.channels, tick)

@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from streamest.arrays import Floats
 from streamest.errors import InputError
 from streamest.formats.doubts import NO_CHANNELS
 from streamest.formats.tables.histogram import is_even, refuse_histogram
@@ -41,7 +41,7 @@ def is_column_name(name: str) -> bool:
     return known or bool(_BURST_NAME.fullmatch(name.strip()) or re.search(rf"[(\[]{UNIT}[)\]]", name.lower()))
 
 
-def choose_columns(samples: Mapping[int, NDArray[np.float64]], names: Sequence[str] = ()) -> Columns:
+def choose_columns(samples: Mapping[int, Floats], names: Sequence[str] = ()) -> Columns:
     """Pick from the numeric columns, given their first values by position and the names of all columns."""
     burst = next((at for at, name in enumerate(names) if _BURST_NAME.fullmatch(name.strip())), None)
     samples = {at: values for at, values in samples.items() if at != burst}
@@ -58,7 +58,7 @@ def choose_columns(samples: Mapping[int, NDArray[np.float64]], names: Sequence[s
     return Columns(time, channel, warning, burst)
 
 
-def _choose(samples: Mapping[int, NDArray[np.float64]], names: Sequence[str]) -> Columns:
+def _choose(samples: Mapping[int, Floats], names: Sequence[str]) -> Columns:
     intervals = [at for at, name in enumerate(names) if _has_word(name, _NOT_ARRIVALS)]
     usable = {at: name for at, name in enumerate(names) if at not in intervals}
     time = _named({at: name for at, name in usable.items() if at in samples}, _TIME_NAMES, "times")
@@ -96,7 +96,7 @@ def _guess(time: int, channel: int) -> str:
     return f"took column {time + 1} for the times and column {channel + 1} for the channels"
 
 
-def could_be_channels(values: NDArray[np.float64]) -> bool:
+def could_be_channels(values: Floats) -> bool:
     """Whether these are a few small whole numbers."""
     distinct = np.unique(values)
     largest = np.abs(distinct).max(initial=0)
@@ -123,11 +123,11 @@ def _named(names: Mapping[int, str], patterns: Sequence[str], what: str) -> int 
     return None
 
 
-def _counts_rows(values: NDArray[np.float64]) -> bool:
+def _counts_rows(values: Floats) -> bool:
     return len(values) > 1 and values[0] in (0, 1) and bool(np.all(np.diff(values) == 1))
 
 
-def _could_be_times(values: NDArray[np.float64]) -> bool:
+def _could_be_times(values: Floats) -> bool:
     forwards, backwards = (
         np.count_nonzero(values[1:] > values[:-1]),
         np.count_nonzero(values[1:] < values[:-1]),
@@ -137,7 +137,7 @@ def _could_be_times(values: NDArray[np.float64]) -> bool:
     return bool(varies and backwards <= len(values) / 4 and not could_be_channels(values))
 
 
-def _times_by_content(samples: Mapping[int, NDArray[np.float64]]) -> int:
+def _times_by_content(samples: Mapping[int, Floats]) -> int:
     found = [at for at, values in samples.items() if _could_be_times(values)]
     found = found or [at for at, values in samples.items() if not could_be_channels(values)]
     if not found and 0 < len(samples) <= 2:  # A handful of rows, with small tags.

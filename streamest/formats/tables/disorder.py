@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from numpy.typing import NDArray
 
+from streamest.arrays import Indices, Integers
 from streamest.errors import InputError
 from streamest.formats.tables.rows import Rows
 
@@ -63,9 +64,7 @@ def needs_sorting(table: Iterable[Rows], places: int, warnings: list[str]) -> bo
     return grouped
 
 
-def split_by_channel(
-    channels: NDArray[np.int32], known: Iterable[int]
-) -> Iterator[tuple[int, NDArray[np.intp]]]:
+def split_by_channel(channels: NDArray[np.int32], known: Iterable[int]) -> Iterator[tuple[int, Indices]]:
     """Each channel with the positions of its clicks. Refuses more, with those `known`, than devices have."""
     short = channels.astype(np.int16)  # NumPy sorts these in linear time.
     order = np.argsort(short if np.array_equal(short, channels) else channels, kind="stable")
@@ -78,5 +77,5 @@ def split_by_channel(
     return zip(numbers, np.split(order, starts), strict=True)
 
 
-def _behind(tags: NDArray[np.int64], latest: int) -> int:
+def _behind(tags: Integers, latest: int) -> int:
     return int(np.count_nonzero(tags < np.maximum(np.maximum.accumulate(tags), latest)))

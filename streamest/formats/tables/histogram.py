@@ -4,8 +4,8 @@ import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
+from streamest.arrays import Floats
 from streamest.errors import InputError
 
 _COUNTS = re.compile(
@@ -16,9 +16,7 @@ _COUNTS = re.compile(
 _FEWEST_BINS = 16
 
 
-def refuse_histogram(
-    samples: Mapping[int, NDArray[np.float64]], names: Sequence[str], named_times: Sequence[int]
-) -> None:
+def refuse_histogram(samples: Mapping[int, Floats], names: Sequence[str], named_times: Sequence[int]) -> None:
     """Refuse evenly spaced bins beside counts, and counts alone, unless some column holds arrival times.
 
     Args:
@@ -45,7 +43,7 @@ def refuse_histogram(
     )
 
 
-def is_even(values: NDArray[np.float64]) -> bool:
+def is_even(values: Floats) -> bool:
     """Whether these rise in equal steps, but for the rounding of their last digit."""
     if len(values) < 4 or values[-1] <= values[0]:
         return False
@@ -55,7 +53,7 @@ def is_even(values: NDArray[np.float64]) -> bool:
     )
 
 
-def _arrives(values: NDArray[np.float64]) -> bool:
+def _arrives(values: Floats) -> bool:
     """Whether these mostly rise, as arrival times do and a histogram's counts do not."""
     steps = np.diff(values)
     rises, falls = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
@@ -64,7 +62,7 @@ def _arrives(values: NDArray[np.float64]) -> bool:
     )
 
 
-def _could_be_counts(values: NDArray[np.float64], repeats: bool) -> bool:
+def _could_be_counts(values: Floats, repeats: bool) -> bool:
     """Too varied for channels. With `repeats`, also whole and recurring out of order, as tags are not."""
     distinct = len(np.unique(values))
     if not repeats:

@@ -6,6 +6,7 @@ from decimal import Decimal
 import numpy as np
 from numpy.typing import NDArray
 
+from streamest.arrays import Floats, Integers
 from streamest.errors import InputError
 
 LARGEST_TAG = 2**63 - 1
@@ -20,23 +21,23 @@ class Rows:
     64 bits hold. `bursts` is the column of that name, if there is one.
     """
 
-    digits: NDArray[np.int64]
-    decimals: NDArray[np.int64] | None
+    digits: Integers
+    decimals: Integers | None
     channels: NDArray[np.int32]
-    numbers: NDArray[np.int64] | range
+    numbers: Integers | range
     noun: str
     cut: bool = False
-    bursts: NDArray[np.int64] | None = None
+    bursts: Integers | None = None
 
     def place(self, index: int | np.integer) -> str:
         """Where a row is, as in "line 12"."""
         return f"{self.noun} {self.numbers[int(index)]}"
 
-    def values(self, start: int = 0) -> NDArray[np.float64]:
+    def values(self, start: int = 0) -> Floats:
         """The times in their own unit, approximately."""
         return self.digits[start:] * 10.0 ** -(0 if self.decimals is None else self.decimals[start:])
 
-    def shifted(self, places: int) -> NDArray[np.int64]:
+    def shifted(self, places: int) -> Integers:
         """The times × 10^places, to the nearest whole number, in integer arithmetic."""
         if self.decimals is None and not places:
             return self.digits

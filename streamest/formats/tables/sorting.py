@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
+from streamest.arrays import Integers
 from streamest.clicks.batch import Batch
 from streamest.errors import InputError
 from streamest.formats.records import CHUNK
@@ -70,5 +70,5 @@ def _in_chunks(batches: Iterable[Batch]) -> Iterator[Batch]:
             pending = []
 
 
-def _in_order(rows: NDArray[np.int64]) -> NDArray[np.int64]:
+def _in_order(rows: Integers) -> Integers:
     return rows.take(np.lexsort((rows[:, 1], rows[:, 0])), axis=0)

@@ -7,8 +7,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from streamest.arrays import Integers
 from streamest.clicks.batch import Batch
 from streamest.formats.doubts import CoarseTimes
 from streamest.formats.source import Source
@@ -31,11 +31,11 @@ class _Scale(NamedTuple):
     factor: int = 1
     divisor: int = 1
 
-    def scaled(self, rows: Rows) -> NDArray[np.int64]:
+    def scaled(self, rows: Rows) -> Integers:
         """The tags × divisor."""
         return rows.shifted(self.places) * self.factor
 
-    def tags(self, rows: Rows) -> NDArray[np.int64]:
+    def tags(self, rows: Rows) -> Integers:
         return self.scaled(rows) if self.divisor == 1 else self.scaled(rows) // self.divisor
 
 

@@ -4,7 +4,8 @@ import re
 from collections.abc import Iterable, Sequence
 
 import numpy as np
-from numpy.typing import NDArray
+
+from streamest.arrays import Floats
 
 ONE_COLUMN = "\x7f"
 """The delimiter of a file that has none."""
@@ -67,7 +68,7 @@ def thousands_mark(fields: Iterable[str]) -> str:
     return ""
 
 
-def approximate(fields: Iterable[str], group: str = "") -> NDArray[np.float64]:
+def approximate(fields: Iterable[str], group: str = "") -> Floats:
     """The values of those fields that are numbers with this thousands mark."""
     plain = (field.replace(group, "").replace(",", ".") for field in fields if is_number(field))
     values = np.array([float(field) for field in plain if re.fullmatch(r"[^.' _]*\.?[^.' _]*", field)])

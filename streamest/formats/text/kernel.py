@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from streamest.arrays import Integers
 from streamest.jit import kernel
 
 DONE, BAD_TIME, BAD_CHANNEL, BAD_BURST, TOO_FEW, TOO_MANY = range(6)
@@ -73,7 +74,7 @@ def parse_rows(
     line: int,
     count: int,
     layout: tuple[int, int, int, int, int, int],
-    out: NDArray[np.int64],
+    out: Integers,
 ) -> tuple[int, int, int, int]:
     """Parse the lines from byte `at`, the start of line number `line`, until the end or a bad one.
 
@@ -148,7 +149,7 @@ def parse_rows(
 
 
 @kernel()
-def format_rows(rows: NDArray[np.int64], out: NDArray[np.uint8]) -> int:
+def format_rows(rows: Integers, out: NDArray[np.uint8]) -> int:
     """Write rows of (tag, channel) as CSV into the end of `out`, and return where they start."""
     at = len(out)
     ten = np.uint64(10)

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from decimal import Decimal
 
 import numpy as np
-from numpy.typing import NDArray
 
+from streamest.arrays import Integers
 from streamest.errors import InputError
 from streamest.formats.tables.rows import Rows
 from streamest.formats.text.fields import split
@@ -85,7 +85,7 @@ class RowParser:
             self._seen = {*rows.channels[-_RECENT_ROWS:].tolist()}
             yield rows
 
-    def _parse_any(self, lines: bytes, unfinished: bool) -> NDArray[np.int64]:
+    def _parse_any(self, lines: bytes, unfinished: bool) -> Integers:
         from streamest.formats.text import kernel
 
         data, at, count = np.frombuffer(lines, np.uint8), 0, 0
@@ -101,7 +101,7 @@ class RowParser:
                 at, self._line = end + 1, self._line + 1
         return out[:, :count]
 
-    def _headings(self, lines: bytes) -> NDArray[np.int64] | None:
+    def _headings(self, lines: bytes) -> Integers | None:
         """Without a column of channels: the line numbers from which a channel holds, above the channels."""
         if self._layout.columns.channel is not None:
             return None
@@ -164,9 +164,7 @@ def _without_totals(lines: bytes) -> bytes:
     return lines[: label.end()] + lines[lines.index(b"\n", start) :]
 
 
-def _refuse_rounded(
-    digits: NDArray[np.int64], padding: NDArray[np.int64], lines: NDArray[np.int64], full_digits: bool
-) -> None:
+def _refuse_rounded(digits: Integers, padding: Integers, lines: Integers, full_digits: bool) -> None:
     """An exponent that pads a time with zeros is harmless now and then (1e+05), but not as a rule.
 
     `full_digits` says that other times are written out beyond the precision of a double.

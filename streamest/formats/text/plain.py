@@ -1,15 +1,15 @@
 """Rows of plain numbers, read by NumPy alone: the compiler that the kernel needs takes 140 MB to load."""
 
 import numpy as np
-from numpy.typing import NDArray
 
+from streamest.arrays import Integers
 from streamest.formats.text.layout import TextLayout
 
 _DIGITS = b"0123456789"
 _POWERS = 10 ** np.arange(19, dtype=np.int64)
 
 
-def parse_plain(lines: bytes, first_line: int, layout: TextLayout) -> NDArray[np.int64] | None:
+def parse_plain(lines: bytes, first_line: int, layout: TextLayout) -> Integers | None:
     """What `kernel.parse_rows` gives, or None unless every line is unsigned numbers in the same pattern.
 
     Only the time may have a decimal mark, and no number may have over 18 digits.

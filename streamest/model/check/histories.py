@@ -2,14 +2,15 @@
 
 import numpy as np
 
-from streamest.model import jets
+from streamest.arrays import Floats
 from streamest.model.experiment import Experiment
 from streamest.model.generators import Generators
-from streamest.model.jets import Jet
 from streamest.model.physics.steady import periodic_state
-from streamest.model.ranges import Points, Ranges
+from streamest.model.ranges import Ranges
+from streamest.propagation import jets
+from streamest.propagation.jets import Jet
+from streamest.propagation.periodic.pulses import maps_between, running_products
 from streamest.propagation.process import RESOLUTION
-from streamest.propagation.pulses import maps_between, running_products
 
 _HISTORIES, _CLICKS, _WAITS = 64, 6, 16
 # Differences are taken over this share of a parameter's size.
@@ -30,7 +31,7 @@ class Observables:
         self._histories = _Histories(experiment, waits, len(maps.trace))
         self._pulsed = _PulsedHistories(experiment, waits) if self.pulsed else None
 
-    def values(self, theta: Points) -> Jet:
+    def values(self, theta: Floats) -> Jet:
         """At one point; (many,)."""
         if self._pulsed:
             rates = self._pulsed.rates(theta[None])[0]
@@ -38,7 +39,7 @@ class Observables:
             rates = self._histories.rates(self._experiment.generators(theta, derivatives=False))[0]
         return np.concatenate([rates, self._timing(theta[None])[0]])
 
-    def slopes(self, theta: Points) -> Jet:
+    def slopes(self, theta: Floats) -> Jet:
         """Their derivatives by each parameter; (P, many)."""
         ranges, count = self._ranges, len(theta)
         steps = _STEP * np.clip(np.abs(theta), 1e-4 * ranges.width, ranges.width)
@@ -52,7 +53,7 @@ class Observables:
             return np.asarray(slopes)
         return np.hstack([slopes, self._histories.rates(self._experiment.generators(theta))[1:]])
 
-    def _timing(self, points: Points) -> Jet:
+    def _timing(self, points: Floats) -> Jet:
         """The shapes of the pulses and of the detectors' response, and those times that tags can tell."""
         experiment = self._experiment
         if not experiment.timed:
@@ -79,7 +80,7 @@ class Observables:
 class _PulsedHistories:
     """A fixed set of histories, whose clicks fall in and after the pulses and whole periods apart."""
 
-    def __init__(self, experiment: Experiment, waits: Points) -> None:
+    def __init__(self, experiment: Experiment, waits: Floats) -> None:
         self._experiment, self._period = experiment, experiment.likely_period
         timing = experiment.timing(experiment.reference)
         at, width = timing.at[0] - timing.at[0, 0], timing.width[0]
@@ -88,7 +89,7 @@ class _PulsedHistories:
         self._phases = np.unique((np.hstack(phases) + 1e-3 * lags[0]) % self._period)
         self._cycles = np.clip(waits / self._period, 0, 1e9).astype(int)
 
-    def rates(self, points: Points) -> Jet:
+    def rates(self, points: Floats) -> Jet:
         """Each detector's rate along each history, relative to its largest at the first point; (K, many)."""
         timings = [self._experiment.timing(point) for point in points]
         marks = [timing.at[0, 0] + self._phases for timing in timings]
@@ -123,7 +124,7 @@ class _PulsedHistories:
 class _Histories:
     """A fixed set of histories. Each wait is exponential, so its propagator is a resolvent."""
 
-    def __init__(self, experiment: Experiment, waits: Points, size: int) -> None:
+    def __init__(self, experiment: Experiment, waits: Floats, size: int) -> None:
         self._waits, self._given = waits, experiment.record.times == "given"
         # With several detectors, one sees what happens while another is blind. For a large state the
         # exponential would take too long, and it can only make a parameter faint, never invisible.

@@ -8,13 +8,13 @@ that moves none of them cannot be seen in any record.
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
+from streamest.arrays import Floats
 from streamest.errors import InputError
 from streamest.model.check.histories import Observables
 from streamest.model.experiment import Experiment
-from streamest.model.jets import Jet
-from streamest.model.ranges import Points, Ranges
+from streamest.model.ranges import Ranges
+from streamest.propagation.jets import Jet
 
 # The relative change of the rates, across a parameter's own scale, below which it is invisible, or nearly so.
 _INVISIBLE, _INVISIBLE_BY_DIFFERENCES, _FAINT = 1e-7, 1e-5, 1e-3
@@ -64,7 +64,7 @@ def _examine(experiment: Experiment) -> Identifiability:
     ranges, invisible = Ranges(free), _INVISIBLE_BY_DIFFERENCES if experiment.timed else _INVISIBLE
     priors = np.diag([bool(item.prior) for item in free] / ranges.width)
 
-    def slopes(theta: Points) -> Jet:
+    def slopes(theta: Floats) -> Jet:
         parts = [view.slopes(theta) for view in views]
         stacked = [
             np.hstack([part[index] * (owner in (None, file)) for file, part in enumerate(parts)])
@@ -82,7 +82,7 @@ def _examine(experiment: Experiment) -> Identifiability:
     return Identifiability(blind, at_reference, _unseen(here, ranges, _FAINT), mirrored)
 
 
-def _unseen(slopes: NDArray[np.float64], ranges: Ranges, threshold: float) -> tuple[str, ...]:
+def _unseen(slopes: Floats, ranges: Ranges, threshold: float) -> tuple[str, ...]:
     """The parameters that take part in a direction along which the rates do not move."""
     scaled = slopes * np.maximum(ranges.width, np.abs(ranges.high))[:, None]
     # Rows of equal length, unless that would blow up rounding error.
@@ -100,7 +100,7 @@ def _mirrored(views: list[Observables], ranges: Ranges) -> tuple[str, ...]:
     point = ranges.generic(1)[0]
     point[signed] = (np.minimum(-ranges.low, ranges.high) * (point - ranges.low) / ranges.width)[signed]
 
-    def rates(theta: Points) -> Jet:
+    def rates(theta: Floats) -> Jet:
         return np.concatenate([view.values(theta) for view in views])
 
     original, hidden = rates(point), np.zeros_like(signed)

@@ -8,13 +8,13 @@ import numpy as np
 from streamest.model.check.identifiability import Identifiability, identifiability
 from streamest.model.experiment import Experiment
 from streamest.model.generators import Generators
-from streamest.model.jets import Jet
 from streamest.model.physics.steady import periodic_state
 from streamest.model.ranges import Ranges
 from streamest.propagation.exponential import exponential
+from streamest.propagation.jets import Jet
 from streamest.propagation.jitter import Jitter
+from streamest.propagation.periodic.pulses import bordered, maps_between
 from streamest.propagation.process import RESOLUTION
-from streamest.propagation.pulses import bordered, maps_between
 from streamest.propagation.timing import FWHM, Timing
 
 

@@ -4,16 +4,15 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import NDArray
 
-Stack = NDArray[np.complex128]
+from streamest.arrays import Complexes, Floats, Integers
 
 _ROUNDS = 8
 # A second-order rule this close to the fourth-order one leaves the latter wrong by about its square.
 _AGREEMENT = 1e-5
 
 
-def _weights(offsets: NDArray[np.int64], points: int) -> NDArray[np.float64]:
+def _weights(offsets: Integers, points: int) -> Floats:
     """The rule for a first derivative at 0 from the `points` offsets nearest to it."""
     nearest = np.argsort(np.abs(offsets), kind="stable")[:points]
     weights = np.zeros(len(offsets))
@@ -26,7 +25,9 @@ _OFFSETS = [np.arange(5) - below for below in range(5)]
 _RULES = [np.array([_weights(at, 5), _weights(at, 5) - _weights(at, 3)]) for at in _OFFSETS]
 
 
-def derivative(function: Callable[[float], Stack], x: float, value: Stack, low: float, high: float) -> Stack:
+def derivative(
+    function: Callable[[float], Complexes], x: float, value: Complexes, low: float, high: float
+) -> Complexes:
     """d function / dx for a stack of matrices whose `value` at x is known, to about ten digits.
 
     The step shrinks until two rules agree, and each entry keeps the first step that suits it. So sqrt(x) near

@@ -12,11 +12,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamest.errors import InputError
-from streamest.model import jets, units
+from streamest.model import units
 from streamest.model.file.quantities import dimension
 from streamest.model.file.syntax import FUNCTIONS, OPERATORS, Program, Step
-from streamest.model.jets import Jet
 from streamest.model.wording import printable, quote, suggest
+from streamest.propagation import jets
+from streamest.propagation.jets import Jet
 
 MAX_POWER = 64
 # Numbers, names and operations in all the expressions of a file.

@@ -8,15 +8,17 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from streamest.arrays import Floats
 from streamest.errors import InputError
-from streamest.model import jets, units
+from streamest.model import units
 from streamest.model.file.expressions import Expression, Scope, located
 from streamest.model.file.quantities import dimension
 from streamest.model.file.schema import Document, ParameterTable
 from streamest.model.file.values import quantity
-from streamest.model.ranges import FreeParameter, Points, Prior
+from streamest.model.ranges import FreeParameter, Prior
 from streamest.model.units import Unit
 from streamest.model.wording import label, quote, suggest
+from streamest.propagation import jets
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,7 @@ class Derived:
         return units.fitting_unit(self.units, value)
 
 
-def evaluate_derived(derived: tuple[Derived, ...], theta: Points) -> Points:
+def evaluate_derived(derived: tuple[Derived, ...], theta: Floats) -> Floats:
     """Values, then derivatives by each free parameter; (K, 1 + P, Q)."""
     seeds = jets.seeds(theta, True)
     result = np.zeros((len(theta), 1 + theta.shape[1], len(derived)))

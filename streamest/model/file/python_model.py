@@ -15,14 +15,15 @@ from typing import Any
 
 import numpy as np
 
+from streamest.arrays import Complexes, Floats
 from streamest.errors import InputError
-from streamest.model.file.differences import Stack, derivative
+from streamest.model.file.differences import derivative
 from streamest.model.file.schema import MAX_JUMPS
 from streamest.model.file.values import check_size
-from streamest.model.jets import Jet
-from streamest.model.ranges import Points, Ranges
+from streamest.model.ranges import Ranges
 from streamest.model.text import read_text
 from streamest.model.wording import label, quote, suggest
+from streamest.propagation.jets import Jet
 
 _HAMILTONIAN_KEYS = ("hamiltonian", "H")
 _JUMP_KEYS = ("jumps", "c_ops")
@@ -73,7 +74,7 @@ class PythonModel:
         if np.prod(self.dims) != self._size:
             raise InputError(f"the operators are {self._size} × {self._size}, but dims = {list(self.dims)}")
 
-    def __call__(self, theta: Points, slots: int) -> Jet:
+    def __call__(self, theta: Floats, slots: int) -> Jet:
         """H, then each jump, with derivatives by the first columns of `theta`; (1 + J, K, slots, d, d)."""
         result = np.empty((1 + len(self.jump_names), len(theta), slots, self._size, self._size), complex)
         for row, point in enumerate(theta):
@@ -94,7 +95,7 @@ class PythonModel:
                 used.add(name)
         return used
 
-    def parts(self, theta: Points) -> Jet:
+    def parts(self, theta: Floats) -> Jet:
         """The operators with every envelope at 0, then with each at 1; (1 + J, K, 1 + E, d, d)."""
         count = len(self._ranges.names) - theta.shape[1]
         points = (np.hstack([theta, np.tile(row, (len(theta), 1))]) for row in np.eye(1 + count, count, -1))
@@ -119,12 +120,12 @@ class PythonModel:
             held.append(frozenset(e for e in range(count) if (pure[:, 1 + e] != pure[:, 0]).any()))
         return held[1:]
 
-    def _moved(self, point: Points, index: int, value: float) -> Stack:
+    def _moved(self, point: Floats, index: int, value: float) -> Complexes:
         point = point.copy()
         point[index] = value
         return self._stack(point)
 
-    def _stack(self, point: Points) -> Stack:
+    def _stack(self, point: Floats) -> Complexes:
         stack = np.zeros((1 + len(self.jump_names), self._size, self._size), complex)
         with _LOCK:  # The function may hand out the same arrays each time: copy them before it runs again.
             hamiltonian, jumps = self._call(point)
@@ -149,7 +150,7 @@ class PythonModel:
             )
         return stack
 
-    def _call(self, point: Points) -> tuple[Any, dict[str, Any]]:
+    def _call(self, point: Floats) -> tuple[Any, dict[str, Any]]:
         values = self._fixed | dict(zip(self._ranges.names, point.tolist(), strict=True))
         try:
             with _LOCK, redirect_stdout(sys.stderr):  # A stray print must not spoil --json.
@@ -244,7 +245,7 @@ def _is_qobj(operator: Any) -> bool:
     return hasattr(operator, "full") and hasattr(operator, "dims")
 
 
-def _matrix(operator: Any, what: str) -> Stack:
+def _matrix(operator: Any, what: str) -> Complexes:
     if _is_qobj(operator):
         if getattr(operator, "issuper", False):
             raise InputError(f"{what} must be an operator, not a superoperator")

@@ -8,10 +8,10 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from streamest.model import jets
-from streamest.model.jets import Jet
+from streamest.arrays import Complexes, Floats, Indices
+from streamest.propagation import jets
+from streamest.propagation.jets import Jet
 
 _DENSE_ENTRIES = 2**17
 
@@ -19,9 +19,7 @@ _DENSE_ENTRIES = 2**17
 class LinearMap:
     """x ↦ x @ M on the last axis, for a constant M that is held sparse when it is large."""
 
-    def __init__(
-        self, rows: NDArray[np.intp], columns: NDArray[np.intp], values: Jet, shape: tuple[int, int]
-    ) -> None:
+    def __init__(self, rows: Indices, columns: Indices, values: Jet, shape: tuple[int, int]) -> None:
         self._matrix: Any
         if shape[0] * shape[1] <= _DENSE_ENTRIES:
             self._matrix = np.zeros(shape)
@@ -42,7 +40,7 @@ class Basis:
     Element b is w_b |i_b><j_b| + h.c. with i_b ≤ j_b, and coordinate a of X is Re(c_a X[i_a, j_a]).
     """
 
-    def __init__(self, dimension: int, coordinates: NDArray[np.intp]) -> None:
+    def __init__(self, dimension: int, coordinates: Indices) -> None:
         self.dimension, self.coordinates, self.size = dimension, coordinates, len(coordinates)
         row, column = np.divmod(coordinates, dimension)
         self._i, self._j = np.minimum(row, column), np.maximum(row, column)
@@ -50,12 +48,12 @@ class Basis:
         self._squared = np.where(row == column, 1.0, 2.0)
         self.trace = (row == column).astype(float)
 
-    def vector(self, matrices: Jet) -> NDArray[np.float64]:
+    def vector(self, matrices: Jet) -> Floats:
         """The coordinates (..., n) of Hermitian matrices (..., d, d)."""
         entries = matrices[..., self._i, self._j] * self._phase.conj()
         return np.asarray(entries.real * np.sqrt(self._squared))
 
-    def matrix(self, states: Jet) -> NDArray[np.complex128]:
+    def matrix(self, states: Jet) -> Complexes:
         """The Hermitian matrices (..., d, d) with coordinates (..., n)."""
         upper = np.zeros((*states.shape[:-1], self.dimension, self.dimension), complex)
         entries = states * (self._phase * np.sqrt(self._squared) / 2)

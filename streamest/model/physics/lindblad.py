@@ -5,18 +5,18 @@ from dataclasses import fields
 from typing import TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
+from streamest.arrays import Floats, Indices, Mask
 from streamest.errors import InputError
-from streamest.model import jets
 from streamest.model.generators import Generators
-from streamest.model.jets import Jet
 from streamest.model.physics.basis import Basis, LinearMap
 from streamest.model.physics.operators import ROUNDING, Operators, Physics, Terms
 from streamest.model.physics.steady import cancelling_sum, stationary_state, steady_state
 from streamest.model.physics.subspace import Spread
-from streamest.model.ranges import Points, scatter
+from streamest.model.ranges import scatter
 from streamest.model.wording import quote
+from streamest.propagation import jets
+from streamest.propagation.jets import Jet
 
 # Jumps that would take the tables beyond this many entries are worked out at each call instead.
 _TABLE_ENTRIES = 2**23
@@ -24,7 +24,7 @@ _TABLE_ENTRIES = 2**23
 _Result = TypeVar("_Result", Generators, Operators)
 
 
-class Dynamics:
+class Lindbladian:
     """Holds all that does not depend on the free parameters. It does not change once built.
 
         𝓛ρ = −i[H, ρ] + Σ_k rate_k (L_k ρ L_k† − {L_k† L_k, ρ}/2),     𝓛₀ = 𝓛 − Σ_d J_d
@@ -62,7 +62,7 @@ class Dynamics:
         """Tables of S_k, A_k and S_k + A_k for the constant jumps, with the identity as a last jump."""
         count, size = len(self.physics.jump_names), self.basis.size
         identity = np.eye(size)
-        entries: list[list[tuple[NDArray[np.intp], NDArray[np.intp], Jet]]] = [[], [], []]
+        entries: list[list[tuple[Indices, Indices, Jet]]] = [[], [], []]
         self._untabulated: list[int] = []
         held = 0
         for index, jump in enumerate([*self.physics.constant_jumps, identity]):
@@ -84,13 +84,13 @@ class Dynamics:
         loss = self.basis.drift(jets.matmul(jets.dagger(jump), jump) / -2)
         return gain, loss, cancelling_sum(gain, loss)
 
-    def operators(self, theta: Points, derivatives: bool) -> Operators:
+    def operators(self, theta: Floats, derivatives: bool) -> Operators:
         return self._finite(lambda *arguments: self.physics.terms(*arguments).expanded(), theta, derivatives)
 
-    def generators(self, theta: Points, derivatives: bool) -> Generators:
+    def generators(self, theta: Floats, derivatives: bool) -> Generators:
         return self._finite(self._generators, theta, derivatives)
 
-    def timed_maps(self, theta: Points) -> tuple[Jet, Jet, Jet]:
+    def timed_maps(self, theta: Floats) -> tuple[Jet, Jet, Jet]:
         """The arrays `whole`, `clicks` and `dark` of `Timing`."""
         products, size = self.physics.products, self.basis.size
         with np.errstate(all="ignore"):
@@ -127,12 +127,12 @@ class Dynamics:
         return whole, clicks, flows[..., -1]
 
     @property
-    def prepared(self) -> NDArray[np.float64] | None:
+    def prepared(self) -> Floats | None:
         """The initial state, (n,); None where it is the steady state."""
         return None if self.level is None else self._origin.copy()
 
     @property
-    def ground(self) -> NDArray[np.float64]:
+    def ground(self) -> Floats:
         """Level 0, or another state where no record reaches that one; (n,)."""
         return np.eye(self.basis.size)[0] if self._support[0] else np.array(self._origin)
 
@@ -140,7 +140,7 @@ class Dynamics:
         """ρ ↦ −i[H, ρ]."""
         return self.basis.drift((hamiltonian + jets.dagger(hamiltonian)) * -0.5j)
 
-    def _averaged_drive(self, terms: Terms, theta: Points, derivatives: bool) -> Jet:
+    def _averaged_drive(self, terms: Terms, theta: Floats, derivatives: bool) -> Jet:
         """−i[H, ·] with the envelopes at their means, but for the instants.
 
         Their mean would be a weak drive that damping freezes. They act as kicks at random times instead:
@@ -157,7 +157,7 @@ class Dynamics:
                 drive = drive + (kick - self._unitary(part)) / timing.period
         return drive
 
-    def _finite(self, build: Callable[[Points, bool], _Result], theta: Points, derivatives: bool) -> _Result:
+    def _finite(self, build: Callable[[Floats, bool], _Result], theta: Floats, derivatives: bool) -> _Result:
         """Where a derivative does not exist, as that of sqrt(x) at 0, take it from just inside the range.
 
         For L = sqrt(x) · op that gives the generators' true derivative, which is finite.
@@ -176,7 +176,7 @@ class Dynamics:
             raise InputError(f"model: is infinite or undefined{self.physics.ranges.describe(point)}")
         return result
 
-    def _generators(self, theta: Points, derivatives: bool) -> Generators:
+    def _generators(self, theta: Floats, derivatives: bool) -> Generators:
         terms = self.physics.terms(theta, derivatives)
         if self.physics.python and not self._support.all():
             self._check_support(terms.expanded(), theta)
@@ -218,7 +218,7 @@ class Dynamics:
             initial[:, 0] = self._origin
         return Generators(silent, clicks, self.basis.trace.copy(), initial, steady)
 
-    def _check_support(self, operators: Operators, theta: Points) -> None:
+    def _check_support(self, operators: Operators, theta: Floats) -> None:
         for row, index in np.argwhere(Spread(operators).beyond(self._support, 1e-11))[:1]:
             i, j = sorted(divmod(int(index), self.basis.dimension))
             raise InputError(
@@ -232,7 +232,7 @@ def _jets_of(result: Generators | Operators) -> list[Jet]:
     return [getattr(result, field.name) for field in fields(result) if field.name != "trace"]
 
 
-def _finite_rows(arrays: list[Jet]) -> NDArray[np.bool_]:
+def _finite_rows(arrays: list[Jet]) -> Mask:
     return np.asarray(
         np.all([np.isfinite(array).all(axis=tuple(range(1, array.ndim))) for array in arrays], 0)
     )

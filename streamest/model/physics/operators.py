@@ -4,10 +4,9 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, NoReturn
 
 import numpy as np
-from numpy.typing import NDArray
 
+from streamest.arrays import Complexes, Floats
 from streamest.errors import InputError
-from streamest.model import jets
 from streamest.model.file import presets
 from streamest.model.file.expressions import Expression, Scope, located
 from streamest.model.file.python_model import PythonModel, Script
@@ -15,10 +14,11 @@ from streamest.model.file.schema import Document, ModelTable
 from streamest.model.file.sources import Sources
 from streamest.model.file.syntax import Program
 from streamest.model.file.values import ONE, ZERO
-from streamest.model.jets import Jet
 from streamest.model.physics.timing_expressions import TimingExpressions
-from streamest.model.ranges import FreeParameter, Points, Ranges, scatter
+from streamest.model.ranges import FreeParameter, Ranges, scatter
 from streamest.model.wording import label, quote, suggest
+from streamest.propagation import jets
+from streamest.propagation.jets import Jet
 
 # Efficiencies whose sum is this close to 1 leave nothing unmonitored.
 ROUNDING = 1e-12
@@ -40,11 +40,11 @@ class Operators:
         dark: dark count rates; (K, 1 + P, D).
     """
 
-    hamiltonian: NDArray[np.complex128]
-    jumps: NDArray[np.complex128]
-    rates: NDArray[np.float64]
-    efficiency: NDArray[np.float64]
-    dark: NDArray[np.float64]
+    hamiltonian: Complexes
+    jumps: Complexes
+    rates: Floats
+    efficiency: Floats
+    dark: Floats
 
 
 class Terms(NamedTuple):
@@ -52,9 +52,9 @@ class Terms(NamedTuple):
 
     hamiltonian: Jet
     jumps: list[Jet]
-    rates: NDArray[np.float64]
-    efficiency: NDArray[np.float64]
-    dark: NDArray[np.float64]
+    rates: Floats
+    efficiency: Floats
+    dark: Floats
 
     def expanded(self) -> Operators:
         size = self.hamiltonian.shape[-1]
@@ -198,7 +198,7 @@ class Physics:
             f"the {kind} {name} is not used" for kind in kinds for name in kinds[kind] if name not in used
         ]
 
-    def _seeds(self, theta: Points, derivatives: bool, levels: Points | None = None) -> Jet:
+    def _seeds(self, theta: Floats, derivatives: bool, levels: Floats | None = None) -> Jet:
         """The parameters, then the envelopes: at their `levels` (K, E), or else at their means."""
         seeds = jets.seeds(theta, derivatives)
         if not self.timing.shapes:
@@ -209,7 +209,7 @@ class Physics:
             envelopes[:, :, 0, 0, 0] = np.broadcast_to(levels, (len(theta), len(envelopes))).T
         return np.concatenate([seeds, envelopes])
 
-    def parts(self, theta: Points) -> Terms:
+    def parts(self, theta: Floats) -> Terms:
         """As `terms`, but axis 1 holds the part without an envelope, then the factor of each; (K, 1 + E).
 
         The jumps of a Python model include their rates. They are given with no envelope, then with each at 1.
@@ -233,7 +233,7 @@ class Physics:
         ]
         return Terms(operators[0], operators[1:], *numbers)
 
-    def terms(self, theta: Points, derivatives: bool, levels: Points | None = None) -> Terms:
+    def terms(self, theta: Floats, derivatives: bool, levels: Floats | None = None) -> Terms:
         """Evaluate at K points, with the envelopes at their `levels` (K, E) or else at their means.
 
         Call it with NumPy's floating-point warnings off.
@@ -274,7 +274,7 @@ class Physics:
             if index == 0:
                 self._check_hermitian(key, operator, theta)
 
-    def _check_envelopes(self, theta: Points) -> None:
+    def _check_envelopes(self, theta: Floats) -> None:
         """Rates and efficiencies must be physical at every phase, and an instant must not undo a jump."""
         for levels in self.timing.extremes(theta).swapaxes(0, 1):
             self._evaluate_numbers(theta, self._seeds(theta, False, levels))
@@ -300,7 +300,7 @@ class Physics:
         with located(key):
             return term(seeds)
 
-    def _evaluate_numbers(self, theta: Points, seeds: Jet) -> NDArray[np.float64]:
+    def _evaluate_numbers(self, theta: Floats, seeds: Jet) -> Floats:
         numbers = np.zeros((len(theta), seeds.shape[2], len(self._numbers)))
         numbers[:, 0] = self._fixed_numbers
         for index in self._varying:
@@ -316,7 +316,7 @@ class Physics:
         efficiency = numbers[..., jumps:-detectors].reshape(*numbers.shape[:-1], detectors, jumps)
         return numbers[..., :jumps], efficiency, numbers[..., -detectors:]
 
-    def _real(self, index: int, jet: Jet, theta: Points | None) -> Jet:
+    def _real(self, index: int, jet: Jet, theta: Floats | None) -> Jet:
         if np.iscomplexobj(jet):
             values = jet[:, 0, 0, 0]
             wrong = np.abs(values.imag) > ROUNDING * np.abs(values)
@@ -328,7 +328,7 @@ class Physics:
                 self._fail(self._numbers[index][0], cause, None if theta is None else theta[row])
         return jet.real
 
-    def _check_numbers(self, values: Jet, seen: Jet, theta: Points) -> None:
+    def _check_numbers(self, values: Jet, seen: Jet, theta: Floats) -> None:
         """Refuse what is wrong inside the ranges, and take a rounding error below zero for zero."""
         inside = self.ranges.contains(theta)[:, None]
         values[(values < 0) & (values > -1e-15)] = 0
@@ -347,7 +347,7 @@ class Physics:
             columns = (1 + watchers) * len(self.jump_names) + jump
             self._fail(key, cause, theta[row] if np.isin(columns, self._varying).any() else None)
 
-    def _check_hermitian(self, key: str, hamiltonian: Jet, theta: Points) -> None:
+    def _check_hermitian(self, key: str, hamiltonian: Jet, theta: Floats) -> None:
         values = hamiltonian[:, 0]
         excess = np.abs(values - jets.dagger(values)) > ROUNDING * np.abs(values).max(initial=0)
         for row, i, j in np.argwhere(excess)[:1]:
@@ -357,5 +357,5 @@ class Physics:
             cause = f"the Hamiltonian is not Hermitian: H[{i}, {j}] = {values[row, i, j]:.6g} {other}"
             self._fail(key, cause, theta[row] if len(values) == len(theta) else None)
 
-    def _fail(self, key: str, cause: str, point: Points | None) -> NoReturn:
+    def _fail(self, key: str, cause: str, point: Floats | None) -> NoReturn:
         raise InputError(f"{key}: {cause}{'' if point is None else self.ranges.describe(point)}")

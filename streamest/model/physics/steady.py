@@ -1,10 +1,10 @@
 """Steady states and their derivatives, for generators whose rates lie many decades apart."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from streamest.model.jets import Jet, dagger
+from streamest.arrays import Complexes, Floats
 from streamest.model.physics.operators import Operators
+from streamest.propagation.jets import Jet, dagger, inverses
 from streamest.propagation.timing import Timing
 
 # A generator whose rows, each scaled to 1, are this close to dependent has a second stationary state.
@@ -13,7 +13,7 @@ _SINGULAR = 1e-14
 _STIFF = 1e4
 
 
-def steady_state(liouvillian: Jet, trace: NDArray[np.float64], origin: NDArray[np.float64]) -> Jet:
+def steady_state(liouvillian: Jet, trace: Floats, origin: Floats) -> Jet:
     """Solve L x = 0 with tr x = 1, and L dx = −dL x with tr dx = 0.
 
     Where that has many solutions, x is the long-time average of the evolution from `origin`.
@@ -48,7 +48,7 @@ def periodic_state(cycle: Jet, timing: Timing) -> Jet:
     return np.asarray(steady_state((cycle - np.eye(len(cycle)))[None, None], timing.trace, start)[0, 0])
 
 
-def stationary_state(operators: Operators, point: int) -> NDArray[np.complex128] | None:
+def stationary_state(operators: Operators, point: int) -> Complexes | None:
     """The density matrix that is stationary at one of the K points, or None if there are several."""
     size = operators.hamiltonian.shape[-1]
     identity = np.eye(size)
@@ -72,22 +72,16 @@ def _row_scales(matrices: Jet) -> Jet:
     return np.where(largest > 1e-300, largest, 1.0)
 
 
-def _bordered_inverse(liouvillian: Jet, trace: NDArray[np.float64]) -> tuple[Jet, Jet]:
+def _bordered_inverse(liouvillian: Jet, trace: Floats) -> tuple[Jet, Jet]:
     """The inverse of L with the trace in place of one population's row, and how much it magnifies errors."""
     system = liouvillian.copy()
     system[:, trace.argmax()] = trace
     scales = _row_scales(system)
-    system /= scales
-    try:
-        inverse = np.linalg.inv(system)
-    except np.linalg.LinAlgError:
-        regular = np.isfinite(np.linalg.slogdet(system).logabsdet)
-        inverse = np.full_like(system, np.nan)
-        inverse[regular] = np.linalg.inv(system[regular])
+    inverse = inverses(system / scales)
     return inverse / scales.swapaxes(1, 2), np.abs(inverse).max(axis=(1, 2))
 
 
-def _refined(liouvillian: Jet, trace: NDArray[np.float64], inverse: Jet, states: Jet) -> Jet:
+def _refined(liouvillian: Jet, trace: Floats, inverse: Jet, states: Jet) -> Jet:
     """Iterative refinement in extended precision.
 
     A diagonal entry −(fast + slow) has lost the digits of the slow rate. They are restored from the rest of
@@ -108,7 +102,7 @@ def _refined(liouvillian: Jet, trace: NDArray[np.float64], inverse: Jet, states:
     return precise.astype(float)
 
 
-def _long_time_limit(liouvillian: Jet, trace: NDArray[np.float64], origin: NDArray[np.float64]) -> Jet:
+def _long_time_limit(liouvillian: Jet, trace: Floats, origin: Floats) -> Jet:
     """x = Π origin, where Π projects on the kernel of L along its range.
 
     With G any generalised inverse of L, D = (1 − Π) G (1 − Π) is the Drazin inverse, and

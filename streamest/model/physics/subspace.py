@@ -1,13 +1,11 @@
 """Which coordinates of the density matrix a record can reach."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from streamest.model.jets import Jet, dagger
+from streamest.arrays import Mask
 from streamest.model.physics.basis import Basis
 from streamest.model.physics.operators import Operators
-
-Mask = NDArray[np.bool_]
+from streamest.propagation.jets import Jet, dagger
 
 
 class Spread:

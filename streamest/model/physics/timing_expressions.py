@@ -5,16 +5,17 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from streamest.arrays import Floats
 from streamest.errors import InputError
-from streamest.model import jets, units
+from streamest.model import units
 from streamest.model.file.expressions import Expression, Scope, located
 from streamest.model.file.schema import DetectorTable, Document
 from streamest.model.file.syntax import Program, Step
 from streamest.model.file.values import ONE, ZERO
-from streamest.model.jets import Jet
-from streamest.model.ranges import Points, Ranges
+from streamest.model.ranges import Ranges
 from streamest.model.wording import label
-from streamest.propagation.dual import Array
+from streamest.propagation import jets
+from streamest.propagation.jets import Jet
 from streamest.propagation.jitter import Histogram
 from streamest.propagation.timing import FWHM, envelope_levels
 
@@ -95,7 +96,7 @@ class TimingExpressions:
                     raise InputError(f"{cause}, but is {values[row]:.6g}{place}")
         self._terms[name].append(term)
 
-    def _period(self, found: dict[str, Array]) -> float:
+    def _period(self, found: dict[str, Floats]) -> float:
         stated = self._document.pulses and self._document.pulses.period
         if not stated:
             reach = float((np.abs(found["at"]) + found["width"]).max(initial=0))
@@ -134,7 +135,7 @@ class TimingExpressions:
                         f"{self._keys[index]}.{name}: a free sharp edge {_needs_jitter(sharp[0])}"
                     )
 
-    def __call__(self, theta: Points) -> dict[str, Array]:
+    def __call__(self, theta: Floats) -> dict[str, Floats]:
         """The arrays of `Timing` that these expressions fill, by name; (K, E) or (K, D)."""
         seeds = jets.seeds(theta, False)
         found = {name: np.empty((len(theta), len(terms))) for name, terms in self._terms.items()}
@@ -151,7 +152,7 @@ class TimingExpressions:
             mean[:, : area.shape[1]] = area / self.period
         return means
 
-    def extremes(self, theta: Points) -> Array:
+    def extremes(self, theta: Floats) -> Floats:
         """The envelopes at M phases: just after each edge or peak, and opposite it; (K, M, E)."""
         found = self(theta)
         at, width = found["at"], found["width"]

@@ -10,17 +10,16 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from numpy.typing import NDArray
 
+from streamest.arrays import Floats, Integers, Mask
 from streamest.errors import InputError
-from streamest.filter.threads import run_together
-from streamest.propagation.dual import Array
+from streamest.propagation.constant.tables import PropagatorTables, build_tables, padded
 from streamest.propagation.process import Process, goes_dark
-from streamest.propagation.tables import PropagatorTables, build_tables, padded
 from streamest.reference.sampled.splitting import LEVELS, Splitting, Tally
 from streamest.reference.sampled.trajectories import follow
 from streamest.simulation.gillespie import DARK, NO_TABLE, new_walker
 from streamest.simulation.random import stream_of
+from streamest.threads import run_together
 
 _MOST_SAMPLES = 4096
 _FIRST_ROUND = 4
@@ -40,8 +39,8 @@ class Source:
     process: Process
     timed: bool
     score: bool
-    floor: Array
-    edges: NDArray[np.bool_]
+    floor: Floats
+    edges: Mask
     seed: int
 
     def clicks(self, length: float) -> float:
@@ -65,7 +64,7 @@ class Source:
 class Ensemble:
     """Trajectories through B `stretches`. Results are weighted sums over the stretches."""
 
-    def __init__(self, source: Source, stretches: Array, threads: int) -> None:
+    def __init__(self, source: Source, stretches: Floats, threads: int) -> None:
         self.source, self._stretches, self._threads = source, stretches, threads
         self._blind = 2
         self._propagators = self._tables()
@@ -108,15 +107,15 @@ class Ensemble:
         tried = self._rarities[int(decade) :][:2].sum() if decade > 0 else 0.0
         return float(rate * length * self.trajectories + tried)
 
-    def other(self, weights: Array) -> float:
+    def other(self, weights: Floats) -> float:
         """The mean number of clicks if timed, else the mean time."""
         return float(self._other[..., 0].mean(axis=0) @ weights)
 
-    def purity(self, weights: Array) -> Array:
+    def purity(self, weights: Floats) -> Floats:
         """Samples (M,) of tr ρ², with each stretch's end weighted by its length too."""
         return np.array(self._other[..., 1] @ (weights * self._stretches))
 
-    def samples(self, weights: Array) -> Array:
+    def samples(self, weights: Floats) -> Floats:
         """The information, (M, P, P), less the part that follows controls whose mean is zero.
 
         Each half of the samples takes its coefficients from the other, which keeps the mean unbiased.
@@ -168,7 +167,7 @@ class Ensemble:
             self._blind += 1
             self._propagators = self._tables()
 
-    def _scales(self) -> Array:
+    def _scales(self) -> Floats:
         """Branch where the sensitivity is well above its mean so far and the information of one wait."""
         if self.source.score or not self.trajectories:
             return np.zeros_like(self._sensitivity)
@@ -181,7 +180,7 @@ class Ensemble:
         span = float(self._stretches.max()) if self.source.timed else 0.0
         return build_tables(self.source.process, blind=self._blind, span=span)
 
-    def _draw(self, stream: int, scales: Array) -> tuple[int, int, Tally]:
+    def _draw(self, stream: int, scales: Floats) -> tuple[int, int, Tally]:
         source, tables, start = self.source, self._propagators, self._start
         matrices, detectors = self._information.shape[1:], len(tables.dead)
         shapes = [
@@ -218,7 +217,7 @@ class Ensemble:
         )
         return reason, waits, tally
 
-    def _averaged(self, tally: Tally) -> tuple[Array, Array, Array]:
+    def _averaged(self, tally: Tally) -> tuple[Floats, Floats, Floats]:
         """A tally per trajectory, in the experiment's units."""
         lower = np.diff(tally.squares, axis=0, prepend=0) if self.source.score else tally.information
         if not np.isfinite(lower).all():
@@ -230,7 +229,7 @@ class Ensemble:
         return symmetric / self._each, controls, tally.other * [other, 1.0] / self._each
 
 
-def _trusted(controls: Array) -> Array:
+def _trusted(controls: Floats) -> Floats:
     """Combinations (C, K) of the controls (M, C) that are orthonormal over these samples, and safe to use.
 
     The detectors' counts are left out unless there are many samples.
@@ -246,7 +245,7 @@ def _trusted(controls: Array) -> Array:
     return np.array(basis[:, _is_tame(controls @ basis)])
 
 
-def _is_tame(controls: Array) -> NDArray[np.bool_]:
+def _is_tame(controls: Floats) -> Mask:
     """False for a control that is ruled by a few events, or whose mean is off zero for want of any."""
     squares = (controls - controls.mean(axis=0)) ** 2
     spread = squares.sum(axis=0)
@@ -254,7 +253,7 @@ def _is_tame(controls: Array) -> NDArray[np.bool_]:
     return np.array(many & (controls.sum(axis=0) ** 2 < 10 * spread))
 
 
-def _cells(process: Process, tables: PropagatorTables) -> NDArray[np.int64]:
+def _cells(process: Process, tables: PropagatorTables) -> Integers:
     """How many quadrature cells of each width to use: few, but more while the state changes or oscillates."""
     times = 3 * tables.step * 2.0 ** np.arange(tables.bits * tables.levels - 1)[:, None]
     modes = process.silent_modes

@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamest.arrays import Floats
 from streamest.errors import InputError
 from streamest.filter.bank import Bank, State
 from streamest.filter.bank.program import DetectorModes
@@ -26,7 +27,6 @@ from streamest.filter.events import BEGIN, Backlog, Events
 from streamest.filter.intake import Intake
 from streamest.filter.timed.bank import TimedBank
 from streamest.model import Experiment
-from streamest.propagation.dual import Array
 from streamest.propagation.process import Process
 from streamest.reference.bound import invert
 from streamest.reference.fisher_estimate import SHARES, FisherEstimate, Request
@@ -42,8 +42,8 @@ _FEWEST_CARRIERS = 30
 class _Sample(NamedTuple):
     """Σ Δ Δᵀ up to each of the `SHARES`, (8, P, P); Σ Δ⁴, (P,); and the clicks and time that gave them."""
 
-    information: Array
-    fourths: Array
+    information: Floats
+    fourths: Floats
     clicks: float
     time: float
 
@@ -89,14 +89,14 @@ def _watched(request: Request) -> Experiment:
 
 
 def _samples(request: Request, experiment: Experiment, whole: bool) -> Iterator[_Sample]:
-    extent, machine = request.extent, DetectorModes(experiment)
-    bank = make_bank(machine, experiment.reference)
+    extent, modes = request.extent, DetectorModes(experiment)
+    bank = make_bank(modes, experiment.reference)
     # Without a start, the first click only conditions the state.
     unscored = experiment.record.start is None and experiment.record.times is None
     clicks, time = (None, extent.size) if extent.timed else (int(extent.size) + unscored, None)
     for number in itertools.count():
         seed = int(np.random.SeedSequence([request.seed, number]).generate_state(1, np.uint64)[0])
-        intake, backlog, state = Intake(machine), Backlog(), bank.start()
+        intake, backlog, state = Intake(modes), Backlog(), bank.start()
         for batch in itertools.chain(
             simulate_batches(experiment, clicks=clicks, time=time, seed=seed), [None]
         ):
@@ -109,7 +109,7 @@ def _samples(request: Request, experiment: Experiment, whole: bool) -> Iterator[
                     break
 
 
-def _increments(bank: Bank, state: State, events: Events) -> tuple[State, Array]:
+def _increments(bank: Bank, state: State, events: Events) -> tuple[State, Floats]:
     """The state after these events, and what each adds to tr ξ; (P, N)."""
     if isinstance(bank, TimedBank):
         return bank.scores(state, events)
@@ -117,7 +117,7 @@ def _increments(bank: Bank, state: State, events: Events) -> tuple[State, Array]
     return state, trail.scores
 
 
-def _sample(events: Events, scores: Array, timed: bool) -> _Sample:
+def _sample(events: Events, scores: Floats, timed: bool) -> _Sample:
     if not np.isfinite(scores).all():
         raise InputError("the information is infinite at these values, or too large to compute")
     places = np.cumsum(events.waits if timed else np.ones(len(events)))

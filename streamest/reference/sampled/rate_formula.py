@@ -5,11 +5,8 @@
 ρ is the state given the clicks so far, and I_d the current of live detector d.
 """
 
-import numpy as np
-from numpy.typing import NDArray
-
-from streamest.propagation.dual import Array
-from streamest.propagation.tables import PropagatorTables
+from streamest.arrays import Floats, Integers
+from streamest.propagation.constant.tables import PropagatorTables
 from streamest.simulation.gillespie import Walker, drift
 from streamest.simulation.random import RandomStream, uniform
 from streamest.simulation.simd import copy_state, dot, inner_kernel, multiply
@@ -23,12 +20,12 @@ def expected_information(
     tables: PropagatorTables,
     walker: Walker,
     random: RandomStream,
-    cells: NDArray[np.int64],
+    cells: Integers,
     mode: int,
     limit: float,
     share: float,
-    information: Array,
-    counts: Array,
+    information: Floats,
+    counts: Floats,
 ) -> tuple[float, float]:
     """Add `share` of an unbiased estimate of ∫ S(τ) Σ_d ∂I_d ∂I_dᵀ/I_d dτ over the coming wait.
 

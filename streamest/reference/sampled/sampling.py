@@ -9,11 +9,11 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from streamest.filter.threads import thread_count
-from streamest.propagation.dual import Array
+from streamest.arrays import Floats
 from streamest.reference.bound import invert
 from streamest.reference.fisher_estimate import Effort, FisherEstimate
 from streamest.reference.sampled.ensemble import Ensemble, Source
+from streamest.threads import thread_count
 
 _THIRD = 8
 _STRETCHES = 3 * _THIRD
@@ -93,7 +93,7 @@ class _Plan:
             self.growth = np.vstack([self.growth, 1 + (size - ends[-1]) * self.rate])
             self.sizes = np.append(self.sizes, size)
 
-    def _mean(self, first: int, last: int) -> Array:
+    def _mean(self, first: int, last: int) -> Floats:
         inside = np.zeros_like(self.stretches)
         inside[first:last] = 1
         return np.array(inside / (self.stretches @ inside or 1.0))
@@ -118,7 +118,7 @@ def _horizons(source: Source, size: float, effort: Effort) -> tuple[float, float
 def _rounds(
     ensemble: Ensemble,
     plan: _Plan,
-    floor: Array,
+    floor: Floats,
     rare_rate: float | None,
     effort: Effort,
     budget: float,
@@ -149,7 +149,7 @@ def _rounds(
         wanted = min(final, 8 * drawn)
 
 
-def _drift(ensemble: Ensemble, plan: _Plan, floor: Array, tolerance: float) -> float:
+def _drift(ensemble: Ensemble, plan: _Plan, floor: Floats, tolerance: float) -> float:
     """By how many standard errors the last two thirds differ, where that matters.
 
     The rate can pass over a hump that hides its drift. The purity keeps rising while the observer learns.
@@ -161,7 +161,7 @@ def _drift(ensemble: Ensemble, plan: _Plan, floor: Array, tolerance: float) -> f
     return float((trend[matters] / np.maximum(error, 1e-3 * trend)[matters]).max(initial=0))
 
 
-def _errors(ensemble: Ensemble, plan: _Plan, floor: Array) -> tuple[Array, Array, Array]:
+def _errors(ensemble: Ensemble, plan: _Plan, floor: Floats) -> tuple[Floats, Floats, Floats]:
     """Each parameter's relative error; and the absolute errors of F, and of the diagonal of F⁻¹."""
     samples = ensemble.samples(plan.growth[-1])
     drift = ensemble.samples(plan.unsure).mean(axis=0) * plan.sizes[-1]
@@ -173,5 +173,5 @@ def _errors(ensemble: Ensemble, plan: _Plan, floor: Array) -> tuple[Array, Array
     return bound.relative_errors(mean, error, spread), error, spread
 
 
-def _mean_and_error(samples: Array) -> Array:
+def _mean_and_error(samples: Floats) -> Floats:
     return np.stack([samples.mean(axis=0), samples.std(axis=0, ddof=1) / math.sqrt(len(samples))])

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamest.propagation.dual import Array
-from streamest.propagation.tables import PropagatorTables
+from streamest.arrays import Floats
+from streamest.propagation.constant.tables import PropagatorTables
 from streamest.simulation.gillespie import Walker, land
 from streamest.simulation.random import RandomStream, uniform
 from streamest.simulation.simd import copy_state, dot, inlined_kernel, inner_kernel
@@ -30,13 +30,13 @@ class Tally(NamedTuple):
         score: scratch for tr ξ, (P,).
     """
 
-    information: Array
-    controls: Array
-    squares: Array
-    other: Array
-    sensitivity: Array
-    rarities: Array
-    score: Array
+    information: Floats
+    controls: Floats
+    squares: Floats
+    other: Floats
+    sensitivity: Floats
+    rarities: Floats
+    score: Floats
 
 
 class Splitting(NamedTuple):
@@ -56,10 +56,10 @@ class Splitting(NamedTuple):
     """
 
     allowance: float
-    scales: Array
-    states: Array
-    blind: Array
-    places: Array
+    scales: Floats
+    states: Floats
+    blind: Floats
+    places: Floats
 
 
 @inner_kernel
@@ -98,7 +98,7 @@ def stack_branches(
 
 @inner_kernel
 def take_branch(
-    splitting: Splitting, random: RandomStream, depth: int, waits: int, state: Array, blind: Array
+    splitting: Splitting, random: RandomStream, depth: int, waits: int, state: Floats, blind: Floats
 ) -> tuple[int, int, float]:
     """Load the top of the stack, with its place in the last row of `places`.
 
@@ -123,20 +123,20 @@ def take_branch(
 
 
 @inner_kernel
-def transfer(state: Array, blind: Array, new_state: Array, new_blind: Array) -> None:
+def transfer(state: Floats, blind: Floats, new_state: Floats, new_blind: Floats) -> None:
     copy_state(state, new_state)
     for d in range(len(blind)):
         new_blind[d] = blind[d]
 
 
 @inlined_kernel
-def set_place(places: Array, top: int, place: Place) -> None:
+def set_place(places: Floats, top: int, place: Place) -> None:
     for i in range(len(place)):
         places[top, i] = place[i]
 
 
 @inner_kernel
-def sensitivity(tables: PropagatorTables, state: Array, part: int) -> float:
+def sensitivity(tables: PropagatorTables, state: Floats, part: int) -> float:
     """‖∂ρ‖² + Σ (∂p)²/p over the populations: a cheap measure of what the state holds on one parameter."""
     total: float = dot(state, part, state, part)
     for i in range(state.shape[1]):
@@ -146,7 +146,7 @@ def sensitivity(tables: PropagatorTables, state: Array, part: int) -> float:
 
 
 @inner_kernel
-def level_of(tables: PropagatorTables, state: Array, scales: Array) -> int:
+def level_of(tables: PropagatorTables, state: Floats, scales: Floats) -> int:
     importance, level = 0.0, 0
     for p in range(1, state.shape[0]):
         importance += scales[p - 1] * sensitivity(tables, state, p)
@@ -156,7 +156,7 @@ def level_of(tables: PropagatorTables, state: Array, scales: Array) -> int:
 
 
 @inner_kernel
-def take_score(tables: PropagatorTables, state: Array, score: Array, weight: float) -> None:
+def take_score(tables: PropagatorTables, state: Floats, score: Floats, weight: float) -> None:
     """Move tr ξ into `score`, which leaves the derivative of the normalised state."""
     for p in range(1, state.shape[0]):
         change = dot(tables.trace, 0, state, p)

@@ -3,10 +3,9 @@
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
-from streamest.propagation.dual import Array
-from streamest.propagation.tables import PropagatorTables
+from streamest.arrays import Floats, Integers
+from streamest.propagation.constant.tables import PropagatorTables
 from streamest.reference.sampled.rate_formula import ROULETTE, expected_information
 from streamest.reference.sampled.splitting import (
     Splitting,
@@ -31,11 +30,11 @@ def follow(
     tables: PropagatorTables,
     walker: Walker,
     random: RandomStream,
-    start: Array,
+    start: Floats,
     from_click: bool,
-    stretches: Array,
+    stretches: Floats,
     timed: bool,
-    cells: NDArray[np.int64],
+    cells: Integers,
     trajectories: int,
     splitting: Splitting,
     tally: Tally,

@@ -13,17 +13,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from streamest.arrays import Floats, Integers
 from streamest.jit import kernel
 from streamest.model import Experiment
 from streamest.model.physics.steady import steady_state
-from streamest.propagation.cells import cut_period
-from streamest.propagation.dual import Array
-from streamest.propagation.period_tree import PeriodTree, build_tree, spans_around
+from streamest.propagation.periodic.cells import cut_period
+from streamest.propagation.periodic.period_tree import PeriodTree, build_tree, spans_around
 from streamest.propagation.process import RESOLUTION
 from streamest.propagation.timing import Timing
 from streamest.simulation.random import RandomStream, stream_of, uniform
-
-Tags = NDArray[np.int64]
 
 # The period that an experiment without pulses is given: this many times its shortest time.
 _NOMINAL = 64
@@ -95,7 +93,7 @@ def _bits(experiment: Experiment, timing: Timing, period: float, tick: float, fa
     return min(max(math.ceil(math.log2(period / step)), 1), 52)
 
 
-def _steady(tree: PeriodTree, timing: Timing, step: int) -> Array:
+def _steady(tree: PeriodTree, timing: Timing, step: int) -> Floats:
     """The periodic steady state as `step` begins: the fixed point of the period's map, carried there."""
     state = steady_state(tree.changes[tree.period].T[None, None], timing.trace, timing.origin)[0, 0]
     for node in spans_around(tree, step)[0]:
@@ -113,7 +111,7 @@ class Arrivals:
         self._ahead = np.pad(np.array(ahead, np.int64), (0, 128))
         self._place = np.array([0, emitter.first_step, len(ahead)], np.int64)
 
-    def draw(self, count: int, end: int, patient: bool) -> tuple[Tags, Array, NDArray[np.int32]]:
+    def draw(self, count: int, end: int, patient: bool) -> tuple[Integers, Floats, NDArray[np.int32]]:
         """The next `count` arrivals: whole ticks since the start, fractions of a tick, and detectors.
 
         There are fewer once the tick `end` has passed, or, unless `patient`, once the source has gone dark.
@@ -145,17 +143,17 @@ def _draw(
     tree: PeriodTree,
     top: int,
     clock: Clock,
-    clicks: Array,
-    currents: Array,
-    trace: Array,
-    states: Array,
-    ahead: Tags,
-    place: Tags,
+    clicks: Floats,
+    currents: Floats,
+    trace: Floats,
+    states: Floats,
+    ahead: Integers,
+    place: Integers,
     random: RandomStream,
     end: int,
     hopeless: bool,
-    ticks: Tags,
-    fractions: Array,
+    ticks: Integers,
+    fractions: Floats,
     detectors: NDArray[np.int32],
 ) -> int:
     """`ahead` is a stack of the nodes to come; `place` holds the period, the step and the stack's depth."""

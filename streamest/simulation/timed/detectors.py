@@ -11,14 +11,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from streamest.arrays import Floats, Integers
 from streamest.jit import kernel
-from streamest.propagation.dual import Array
 from streamest.propagation.jitter import bins_of
 from streamest.propagation.timing import FWHM, Timing
 from streamest.simulation.random import RandomStream, stream_of, uniform
 
-Tags = NDArray[np.int64]
-Indices = NDArray[np.int32]
+Hits = NDArray[np.int32]
 
 # No draw from 53 random bits lies further out: in standard deviations, and in means of an exponential.
 _GAUSSIAN_REACH, _EXPONENTIAL_REACH = 9, 37
@@ -28,22 +27,22 @@ _NEVER = -(2**62)
 class _Jitter(NamedTuple):
     """Each detector's error; (D,). Its histogram, if it has one, is rows first[d] to first[d + 1]."""
 
-    sigma: Array
-    tail: Array
-    tail_fraction: Array
-    first: Tags
-    edges: Array
-    cumulative: Array
+    sigma: Floats
+    tail: Floats
+    tail_fraction: Floats
+    first: Integers
+    edges: Floats
+    cumulative: Floats
 
 
 class _Response(NamedTuple):
     """(D,) but for `shared`. A jittering detector rounds to the nearest tick, and the others round down."""
 
-    delay: Array
-    rounding: Array
-    dead: Array
-    chance: Array
-    fade: Array
+    delay: Floats
+    rounding: Floats
+    dead: Floats
+    chance: Floats
+    fade: Floats
     shared: int
 
 
@@ -70,11 +69,11 @@ class Detectors:
         # The first tag that each detector, and then the tagger, may give.
         self._earliest = np.full(count + 1, _NEVER, np.int64)
         self._origin, self._times, self._errors = 0, np.empty(0), np.empty(0)
-        self._detectors: Indices = np.empty(0, np.int32)
+        self._detectors: Hits = np.empty(0, np.int32)
 
     def detect(
-        self, ticks: Tags, fractions: Array, detectors: Indices, end: int | None
-    ) -> tuple[Tags, Indices, int]:
+        self, ticks: Integers, fractions: Floats, detectors: Hits, end: int | None
+    ) -> tuple[Integers, Hits, int]:
         """Take the next arrivals, which are the last if the tick `end` is given.
 
         Returns tags and their detectors, nearly in order, and a tag before which no more will come.
@@ -149,7 +148,7 @@ def _error(jitter: _Jitter, d: int, random: RandomStream) -> float:
 
 
 @kernel()
-def _errors(jitter: _Jitter, detectors: Indices, random: RandomStream) -> Array:
+def _errors(jitter: _Jitter, detectors: Hits, random: RandomStream) -> Floats:
     errors = np.empty(len(detectors))
     for index in range(len(detectors)):
         errors[index] = _error(jitter, detectors[index], random)
@@ -160,17 +159,17 @@ def _errors(jitter: _Jitter, detectors: Indices, random: RandomStream) -> Array:
 def _detect(
     response: _Response,
     jitter: _Jitter,
-    memory: Array,
-    earliest: Tags,
-    times: Array,
-    errors: Array,
-    heads: Tags,
-    stops: Tags,
+    memory: Floats,
+    earliest: Integers,
+    times: Floats,
+    errors: Floats,
+    heads: Integers,
+    stops: Integers,
     origin: int,
     horizon: float,
     end: float,
     random: RandomStream,
-) -> tuple[Tags, Indices]:
+) -> tuple[Integers, Hits]:
     """Of each detector's next click, take the one with the first tag, until that passes `horizon`.
 
     Detector d's arrivals are rows heads[d] to stops[d] of `times` and `errors`, in order.

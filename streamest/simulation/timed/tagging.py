@@ -5,14 +5,15 @@ from functools import lru_cache
 
 import numpy as np
 
+from streamest.arrays import Integers
 from streamest.clicks.batch import Batch
 from streamest.errors import InputError
 from streamest.model import Experiment
 from streamest.model.file.expressions import located
 from streamest.propagation.process import goes_dark
 from streamest.simulation.extent import LAST_TAG, Extent, check_end, too_long
-from streamest.simulation.timed.arrivals import Arrivals, Clock, Emitter, Tags
-from streamest.simulation.timed.detectors import Detectors, Indices
+from streamest.simulation.timed.arrivals import Arrivals, Clock, Emitter
+from streamest.simulation.timed.detectors import Detectors, Hits
 
 # A piece spans about this many ticks at most, so that a float holds its times to a small part of one.
 _LONGEST_PIECE = 2**41
@@ -92,7 +93,7 @@ def timed_batches(experiment: Experiment, extent: Extent, seed: int, size: int) 
 
 def _clicks(
     experiment: Experiment, emitter: Emitter, extent: Extent, seed: int, end: int, since: int, until: int
-) -> Iterator[tuple[Tags, Indices, int | None]]:
+) -> Iterator[tuple[Integers, Hits, int | None]]:
     """Sorted tags in [since, until), their detectors, and the tag that they complete: None for the last.
 
     The pieces that are drawn do not depend on the extent, so a longer record begins with a shorter one.
@@ -125,7 +126,7 @@ def _clicks(
         tags, indices = tags[ready:], indices[ready:]
 
 
-def _pulses_around(clock: Clock, times: Tags) -> Tags:
+def _pulses_around(clock: Clock, times: Integers) -> Integers:
     """The tags of the pulses on either side of each time: what a conditional filter keeps of a sync."""
     cycles = np.floor((times + clock.offset) / (clock.whole + clock.fraction)).astype(np.int64)
     cycles = np.union1d(cycles, cycles + 1)

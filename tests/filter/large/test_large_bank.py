@@ -17,27 +17,27 @@ from streamest.filter.large import spectral
 from streamest.filter.large.bank import LargeBank
 
 
-@pytest.fixture(params=["eigenbasis", "ladder"])
+@pytest.fixture(params=["eigenbasis", "powers"])
 def way(request, monkeypatch):
-    if request.param == "ladder":
+    if request.param == "powers":
         monkeypatch.setattr(spectral.Spectral, "run", lambda *_: None)
     return request.param
 
 
 def filtered(experiment, batches, theta, kind=LargeBank, keep="all", **options):
-    machine = DetectorModes(experiment, keep)
-    events, bank = Intake(machine).whole(batches), kind(machine, theta, **options)
+    modes = DetectorModes(experiment, keep)
+    events, bank = Intake(modes).whole(batches), kind(modes, theta, **options)
     return bank, events, bank.advance(bank.start(), events)
 
 
 def assert_agrees(system, theta, segments, keep="all", kind=LargeBank, tolerance=1e-9):
-    """Gives whether the ladder was needed."""
+    """Gives whether the powers were needed."""
     batches = [Batch(tags, channels, gap=k > 0) for k, (tags, channels) in enumerate(segments)]
     bank, _, state = filtered(parse_experiment(system.toml(theta)), batches, theta, kind, keep)
     value, slopes = slow_score(system, theta, segments, keep)
     assert state.log_likelihood[0] == pytest.approx(value, rel=tolerance)
     assert state.score[0] == pytest.approx(slopes, rel=100 * tolerance, abs=100 * tolerance)
-    return bank._candidates[0]._ladder is not None
+    return bank._candidates[0]._dense is not None
 
 
 def cavity(levels, **changes):
@@ -55,7 +55,7 @@ def test_a_cavity_agrees_with_the_slow_filter_in_its_eigenbasis():
     assert not assert_agrees(system, [0.5, 1.0, 0.3], [random_clicks(system, 0, 3)], kind=make_bank)
 
 
-def test_a_symmetry_that_a_parameter_breaks_takes_the_ladder():
+def test_a_symmetry_that_a_parameter_breaks_takes_the_powers():
     """Two like atoms, of which `pump` changes only the first one's decay."""
     first, second = np.kron(np.eye(2, k=1), np.eye(2)), np.kron(np.eye(2), np.eye(2, k=1))
     drive = first + second + first.T + second.T
@@ -69,7 +69,7 @@ def test_random_models_agree_with_the_slow_filter(way, seed):
     segments = [random_clicks(system, seed + k, 12) for k in range(1 + (seed % 3 == 0))]
     if seed % 4 < 2 and len(segments) == 1:
         system.end = int(segments[0][0][-1]) + 3000
-    assert assert_agrees(system, [1.2, 0.8, 0.3], segments) == (way == "ladder")
+    assert assert_agrees(system, [1.2, 0.8, 0.3], segments) == (way == "powers")
 
 
 @pytest.mark.parametrize("keep", ["times", "channels"])
@@ -109,11 +109,11 @@ def assert_alike(ours, theirs):
 def test_states_and_trails_are_those_of_the_small_bank_however_the_record_is_cut(way, derivatives):
     system = random_system(4)
     experiment, (tags, channels) = parse_experiment(system.toml([1, 1, 0.3])), random_clicks(system, 0, 200)
-    tags[150:] += 10**5  # The ladder must grow.
+    tags[150:] += 10**5  # The table of powers must grow.
     theta = np.random.default_rng(0).uniform(0.1, [3, 2, 0.5], (3, 3))
     small, events, whole = filtered(experiment, [Batch(tags, channels)], theta, Bank, derivatives=derivatives)
-    machine = DetectorModes(experiment)  # Its links become known as the pieces come.
-    bank = LargeBank(machine, theta, derivatives, threads=2)
+    modes = DetectorModes(experiment)  # Its links become known as the pieces come.
+    bank = LargeBank(modes, theta, derivatives, threads=2)
     state = bank.advance(bank.start(), events[:2])
     assert_alike(bank.advance(bank.advance(state, events[2:50]), events[50:]), whole)
     assert_alike(bank.follow(bank.start(), events)[1], small.follow(small.start(), events)[1])

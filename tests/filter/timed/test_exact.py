@@ -122,9 +122,9 @@ def gaussian_gate(x):
 
 
 def filtered(experiment, tags, channels):
-    machine = DetectorModes(experiment)
-    bank = make_bank(machine, experiment.reference)
-    return bank.advance(bank.start(), Intake(machine).whole([as_batch(tags, channels)]))
+    modes = DetectorModes(experiment)
+    bank = make_bank(modes, experiment.reference)
+    return bank.advance(bank.start(), Intake(modes).whole([as_batch(tags, channels)]))
 
 
 @pytest.mark.parametrize(

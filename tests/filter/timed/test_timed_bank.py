@@ -80,18 +80,18 @@ detectors = [{ channel = 0, sees = { light = 1.0 }, jitter = 0.1 }]
 def record(request):
     experiment = streamest.parse_experiment(request.param)
     problem = Problem(experiment, "all")
-    events = Intake(problem.machine).whole(simulate_batches(experiment, clicks=5000, seed=3))
+    events = Intake(problem.modes).whole(simulate_batches(experiment, clicks=5000, seed=3))
     return problem, experiment.reference, events
 
 
 def totals(problem, theta, events, derivatives=True):
-    bank = make_bank(problem.machine, theta, derivatives)
+    bank = make_bank(problem.modes, theta, derivatives)
     return bank.advance(bank.start(), events).totals
 
 
 def test_tables_change_nothing(record, monkeypatch):
     problem, theta, events = record
-    bank = make_bank(problem.machine, theta)
+    bank = make_bank(problem.modes, theta)
     fast = bank.advance(bank.start(), events).totals[0]
     [first] = bank._groups[1][:1]
     assert first.fields["rank"] and first.fields["pool_end"] - first.fields["pool"] < group._TABLE_BYTES
@@ -116,7 +116,7 @@ def test_instant_pulses_that_coincide_act_as_one():
 
 def test_pieces_add_up_and_leave_earlier_states_alone(record):
     problem, theta, events = record
-    bank = make_bank(problem.machine, theta)
+    bank = make_bank(problem.modes, theta)
     states = [bank.start()]
     for first in range(0, 300, 3):
         states.append(bank.advance(states[-1], events[first : first + 3]))
@@ -158,7 +158,7 @@ def test_the_hessian_is_the_slope_of_the_score(record):
 
 def test_the_trail_is_uniform_and_sums_to_the_score(record):
     problem, theta, events = record
-    bank = make_bank(problem.machine, theta)
+    bank = make_bank(problem.modes, theta)
     state, trail = bank.follow(bank.start(), events[:3000])
     assert (trail.scores.sum(axis=1) - state.score[0]) * bank.scales == pytest.approx(0, abs=1e-4)
     judged = np.isfinite(trail.survival) & (events.codes[:3000] < 2)
@@ -174,9 +174,9 @@ def test_tags_that_jitter_puts_within_the_dead_time_are_judged_like_any():
         "'20 ns'", "'5 ns'"
     )
     experiment = streamest.parse_experiment(text[: text.index("[record]")])
-    machine = Problem(experiment, "all").machine
-    events = Intake(machine).whole(simulate_batches(experiment, clicks=2000, seed=0))
-    bank = make_bank(machine, experiment.reference)
+    modes = Problem(experiment, "all").modes
+    events = Intake(modes).whole(simulate_batches(experiment, clicks=2000, seed=0))
+    bank = make_bank(modes, experiment.reference)
     trail, first = bank.follow(bank.start(), events)[1], events.codes == 0
     assert (np.diff(events.waits.cumsum()[first]) < 5).sum() > 10
     assert (trail.densities[0, 1:][first[1:]] > 0).all()
@@ -186,7 +186,7 @@ def test_tags_that_jitter_puts_within_the_dead_time_are_judged_like_any():
 def test_a_lean_hessian_has_the_same_correlations(record):
     problem, theta, events = record
     points = stencil(problem, theta)
-    bank = make_bank(problem.machine, points, True, 1, "lean")
+    bank = make_bank(problem.modes, points, True, 1, "lean")
     lean, whole = (
         expansion_from(points, 0, found[:, 1:]).information
         for found in (bank.advance(bank.start(), events).totals, totals(problem, points, events))
@@ -199,7 +199,7 @@ def test_a_lean_hessian_has_the_same_correlations(record):
 def test_a_thin_hessian_is_near_the_whole(record):
     problem, theta, events = record
     points = stencil(problem, theta)
-    bank = make_bank(problem.machine, points, True, 1, "thin")
+    bank = make_bank(problem.modes, points, True, 1, "thin")
     thin, whole = bank.advance(bank.start(), events).totals, totals(problem, points, events)
     assert thin[0, 0] == pytest.approx(whole[0, 0], rel=1e-9)
     # What the thin Hessian leaves of the one-sided step, in standard deviations of the score.
@@ -216,7 +216,7 @@ def test_a_wild_silence_and_a_forbidden_click_stay_finite():
     phases = np.array([0.3, 0.3, 0.3, 0.3, 0.3])
     # The fourth click comes while its detector is dead.
     waits, codes = np.array([0, 12.5e3, 12.5e14, 12.5, 125.0]), np.array([64, 0, 0, 0, 0], np.int16)
-    bank = make_bank(problem.machine, experiment.reference)
+    bank = make_bank(problem.modes, experiment.reference)
     state = bank.advance(bank.start(), Events(waits, codes, np.column_stack([phases, np.full(5, 12.5)])))
     assert np.isfinite(state.totals).all()
     assert state.forbidden[0] == 1

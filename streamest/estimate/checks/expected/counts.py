@@ -4,27 +4,27 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from streamest.arrays import Floats
 from streamest.estimate.checks.expected.effects import Effects, blurred, folded
 from streamest.estimate.checks.expected.periodic import CELLS, PulsedSource
 from streamest.estimate.checks.expected.steady import SteadySource
 from streamest.estimate.checks.histograms import WAIT_BITS, Histograms
 from streamest.filter.bank.program import DetectorModes
-from streamest.filter.dynamics import Floats
 
 Source = SteadySource | PulsedSource
 # With pulses, a larger state would make a period's maps too dear.
 _LARGEST_PULSED = 40
 
 
-def source_of(machine: DetectorModes, histograms: Histograms, theta: Floats) -> Source | None:
+def source_of(modes: DetectorModes, histograms: Histograms, theta: Floats) -> Source | None:
     """At the points (K, P). None where the model says nothing of times, or has no lasting click rate."""
-    if machine.keep == "channels" or not histograms.duration:
+    if modes.keep == "channels" or not histograms.duration:
         return None
     source: Source
-    if machine.experiment.pulses is None:
-        source = SteadySource(machine, theta)
-    elif histograms.period is not None and len(machine.trace) <= _LARGEST_PULSED:
-        source = PulsedSource(machine, theta, histograms.period)
+    if modes.experiment.pulses is None:
+        source = SteadySource(modes, theta)
+    elif histograms.period is not None and len(modes.trace) <= _LARGEST_PULSED:
+        source = PulsedSource(modes, theta, histograms.period)
     else:
         return None
     return source if source.rates.sum(axis=1).max() * histograms.duration > 1e-3 else None

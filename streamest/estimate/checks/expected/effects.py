@@ -5,10 +5,9 @@ from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
 
 import numpy as np
-from numpy.typing import NDArray
 
+from streamest.arrays import Floats, Mask
 from streamest.filter.bank.program import DetectorModes
-from streamest.filter.dynamics import Floats
 from streamest.propagation.jitter import Jitter
 
 # A blur is worked out in steps of a sixteenth of its standard deviation, this many to either side of 0.
@@ -39,10 +38,10 @@ class Effects:
     bunching: tuple[float, float] = (0.0, 1.0)
 
     @staticmethod
-    def stated(machine: DetectorModes, theta: Floats) -> list["Effects"]:
+    def stated(modes: DetectorModes, theta: Floats) -> list["Effects"]:
         """What the experiment says, at each of the points (K, P)."""
-        experiment, zero = machine.experiment, np.zeros(len(machine.dead_times))
-        plain = Effects(zero, zero, zero, zero, (None,) * len(zero), zero, zero + 1, machine.dead_times, 0.0)
+        experiment, zero = modes.experiment, np.zeros(len(modes.dead_times))
+        plain = Effects(zero, zero, zero, zero, (None,) * len(zero), zero, zero + 1, modes.dead_times, 0.0)
         if not experiment.timed:
             return [plain] * len(theta)
         t = experiment.timing(theta)
@@ -65,7 +64,7 @@ class Effects:
         bounds = np.unique(np.concatenate([end.ravel() for end in ends]))
         return np.asarray(bounds[bounds > 0])
 
-    def awake(self, offsets: Floats, lags: Floats) -> NDArray[np.bool_]:
+    def awake(self, offsets: Floats, lags: Floats) -> Mask:
         """[a, b, lag]: whether b can click so long after a. `offsets` are the differences of the delays."""
         return np.asarray(
             (lags >= np.diag(self.dead)[..., None]) & (np.abs(lags + offsets[..., None]) >= self.shared)

@@ -8,9 +8,10 @@ from functools import cached_property
 
 import numpy as np
 
+from streamest.arrays import Floats
 from streamest.filter.bank.program import DetectorModes
-from streamest.filter.dynamics import Floats
-from streamest.propagation.pulses import bordered, maps_between
+from streamest.model.physics.steady import periodic_state
+from streamest.propagation.periodic.pulses import bordered, maps_between
 from streamest.propagation.timing import Timing
 
 # Cells in a period: for the decay, and for the lags between clicks.
@@ -25,8 +26,8 @@ class PulsedSource:
         rates: their mean rates; (K, D).
     """
 
-    def __init__(self, machine: DetectorModes, theta: Floats, period: float) -> None:
-        timing, self.period = machine.experiment.timing(theta), period
+    def __init__(self, modes: DetectorModes, theta: Floats, period: float) -> None:
+        timing, self.period = modes.experiment.timing(theta), period
         # Points that differ only in the detectors' timing share their source.
         parts = timing.whole, timing.clicks, timing.at, timing.width
         keys = [b"".join(part[k].tobytes() for part in parts) for k in range(len(theta))]
@@ -91,9 +92,7 @@ class PulsedSource:
     def _decay(self, timing: Timing) -> Floats:
         size = len(timing.trace)
         levels = _levels(_cell_maps(timing, self.period, False, CELLS), CELLS.bit_length() - 1)
-        anchor = timing.origin / (timing.trace @ timing.origin)
-        balance = levels[-1][0, :size, :size] - (1 + 1e-14) * np.eye(size) - np.outer(anchor, timing.trace)
-        states = np.linalg.solve(balance, -anchor)[None, :, None]
+        states = periodic_state(levels[-1][0, :size, :size], timing)[None, :, None]
         for level in levels[-2::-1]:
             states = np.stack([states, level[::2, :size, :size] @ states], axis=1).reshape(-1, size, 1)
         decay = np.maximum((levels[0][:, size:, :size] @ states)[..., 0], 0)

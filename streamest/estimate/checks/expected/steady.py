@@ -7,36 +7,13 @@ ratio of sums of exponentials.
 
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from streamest.arrays import Floats, Mask
 from streamest.estimate.checks.expected.effects import Effects
 from streamest.filter.bank.program import DetectorModes
-from streamest.filter.dynamics import Floats
-
-Complex = NDArray[np.complex128]
-
-
-class _Modes:
-    """K generators, diagonalised."""
-
-    def __init__(self, generators: Floats) -> None:
-        # Equal rates make a generator defective. This parts them, by far less than any record could show.
-        skew = 1 + 1e-9 * np.cos(np.arange(generators[0].size)).reshape(generators[0].shape)
-        values, vectors = np.linalg.eig(generators * skew)
-        self.values: Complex = np.minimum(values.real, 0) + 1j * values.imag
-        self.vectors: Complex = vectors.astype(complex)
-        self.inverse: Complex = np.asarray(np.linalg.inv(self.vectors), complex)
-        self.slowest: Floats = self.values.real.max(axis=1, keepdims=True)
-
-    def amplitudes(self, states: Floats) -> Complex:
-        return np.asarray((self.inverse @ states[..., None])[..., 0])
-
-    def scaled(self, states: Floats, factors: NDArray[Any]) -> Floats:
-        """States (K, n), with each mode multiplied by its factor."""
-        return np.asarray((self.vectors @ (factors * self.amplitudes(states))[..., None])[..., 0].real)
+from streamest.propagation.constant.eigenbasis import Diagonalised
 
 
 class SteadySource:
@@ -46,11 +23,11 @@ class SteadySource:
         rates: of the clicks that each detector would give if it were never blind; (K, D).
     """
 
-    def __init__(self, machine: DetectorModes, theta: Floats) -> None:
-        maps = machine.dynamics(theta, [])
+    def __init__(self, modes: DetectorModes, theta: Floats) -> None:
+        maps = modes.dynamics(theta, [])
         self._silent, self._clicks, self._steady = maps.silent[:, 0], maps.clicks[:, 0], maps.steady[:, 0]
         self._trace = maps.trace
-        self._modes: dict[bytes, _Modes] = {}
+        self._bases: dict[bytes, Diagonalised] = {}
         self._settled: dict[tuple[bytes, float], Floats] = {}
         self._following: dict[tuple[bytes, bytes, float], tuple[Floats, Floats]] = {}
         self._size = self._clicks.shape[1]
@@ -87,11 +64,11 @@ class SteadySource:
     @cached_property
     def memory(self) -> tuple[Floats, Floats]:
         """The modes of g²(τ) − 1 at the first point: their decay rates, and their greatest amplitudes."""
-        modes = self._modes_of(np.zeros(self._size, bool))
-        ends = (self._trace @ self._clicks[0] @ modes.vectors[0]) / self.rates[0, :, None]
-        starts = (self._after(self._steady)[0] @ modes.inverse[0].T) / self.rates[0, :, None]
-        order = np.argsort(np.abs(modes.values[0]))[1:]
-        return -modes.values[0].real[order], (np.abs(ends).max(axis=0) * np.abs(starts).max(axis=0))[order]
+        basis = self._basis_of(np.zeros(self._size, bool))
+        ends = (self._trace @ self._clicks[0] @ basis.vectors[0]) / self.rates[0, :, None]
+        starts = (self._after(self._steady)[0] @ basis.inverse[0].T) / self.rates[0, :, None]
+        order = np.argsort(np.abs(basis.values[0]))[1:]
+        return -basis.values[0].real[order], (np.abs(ends).max(axis=0) * np.abs(starts).max(axis=0))[order]
 
     @property
     def slowest(self) -> float:
@@ -107,26 +84,26 @@ class SteadySource:
     @property
     def fastest(self) -> float:
         """The highest rate or frequency at which the state changes between clicks."""
-        return float(np.abs(self._modes_of(np.ones(self._size, bool)).values[0]).max())
+        return float(np.abs(self._basis_of(np.ones(self._size, bool)).values[0]).max())
 
     @property
     def fading(self) -> float:
         """The rate at which the chance of a very long silence falls."""
-        return float(-self._modes_of(np.ones(self._size, bool)).slowest[0, 0])
+        return float(-self._basis_of(np.ones(self._size, bool)).slowest[0, 0])
 
     def rings_at(self, frequency: float) -> bool:
         """Whether the source itself oscillates at about this angular frequency, for many cycles."""
-        values = self._modes_of(np.zeros(self._size, bool)).values[0]
+        values = self._basis_of(np.zeros(self._size, bool)).values[0]
         near = np.abs(np.abs(values.imag) - frequency) < 0.02 * frequency - 2 * values.real
         return bool((near & (-values.real < 0.05 * frequency)).any())
 
     def _after(self, states: Floats) -> Floats:
         return np.asarray((self._clicks @ states[:, None, :, None])[..., 0])
 
-    def _modes_of(self, awake: NDArray[np.bool_]) -> _Modes:
-        if (key := awake.tobytes()) not in self._modes:
-            self._modes[key] = _Modes(self._silent + self._clicks[:, ~awake].sum(axis=1))
-        return self._modes[key]
+    def _basis_of(self, awake: Mask) -> Diagonalised:
+        if (key := awake.tobytes()) not in self._bases:
+            self._bases[key] = Diagonalised(self._silent + self._clicks[:, ~awake].sum(axis=1))
+        return self._bases[key]
 
     def _settled_state(self, effects: Effects, settling: float) -> Floats:
         """The mean state at times when nothing has clicked for `settling`.
@@ -141,7 +118,7 @@ class SteadySource:
         if (key := (dead.tobytes(), settling)) in self._settled:
             return self._settled[key]
         everyone, fed = np.ones(self._size, bool), np.zeros_like(self._steady)
-        whole, silent = self._modes_of(~everyone), self._modes_of(everyone)
+        whole, silent = self._basis_of(~everyone), self._basis_of(everyone)
         for a, time in enumerate(np.minimum(dead, settling)):
             passed = (whole.vectors * np.expm1(whole.values * time)[:, None]) @ whole.inverse
             balance = self._silent + self._clicks.sum(axis=1) + passed.real @ self._clicks[:, a]
@@ -151,7 +128,7 @@ class SteadySource:
             awake = np.linalg.solve(balance - anchor * self._trace - jitter, -anchor)
             clicked = self._clicks[:, a] @ awake
             clicked = clicked[..., 0] / (1 + time * (self._trace @ clicked))
-            others = self._modes_of((np.arange(self._size) != a) | (time == 0))
+            others = self._basis_of((np.arange(self._size) != a) | (time == 0))
             fed += silent.scaled(
                 others.scaled(clicked, np.exp(others.values * time)),
                 np.exp(silent.values * (settling - time)),
@@ -161,34 +138,34 @@ class SteadySource:
         self._settled[key] = np.where(traces > 1e-200, state / np.maximum(traces, 1e-200), self._steady)
         return self._settled[key]
 
-    def _masses(self, state: Floats, edges: Floats, awake: NDArray[np.bool_]) -> Floats:
+    def _masses(self, state: Floats, edges: Floats, awake: Mask) -> Floats:
         """(K, D, B), from a state at lag 0."""
         changes = np.flatnonzero((awake[:, 1:] != awake[:, :-1]).any(axis=0)) + 1
         parts = []
         for first, end in pairwise([0, *changes.tolist(), len(edges) - 1]):
-            modes, lags = self._modes_of(awake[:, first]), edges[first : end + 1] - edges[first]
+            basis, lags = self._basis_of(awake[:, first]), edges[first : end + 1] - edges[first]
             widths = np.diff(lags)
             # The slowest decay is factored out, so that no silence underflows.
-            amplitudes = modes.amplitudes(state)[..., None] * np.exp(
-                (modes.values - modes.slowest)[..., None] * lags
+            amplitudes = basis.amplitudes(state)[..., None] * np.exp(
+                (basis.values - basis.slowest)[..., None] * lags
             )
-            rates = modes.values[..., None] - 1e-300
+            rates = basis.values[..., None] - 1e-300
             exponents = rates * widths
             means = np.divide(
                 np.expm1(exponents), exponents, np.ones_like(exponents), where=np.abs(exponents) > 1e-12
             )
-            traces = (self._trace @ modes.vectors)[:, None]
+            traces = (self._trace @ basis.vectors)[:, None]
             survival = np.maximum((traces @ amplitudes).real, 1e-250)
             within = amplitudes[..., :-1] * means
             exposed = np.maximum((traces @ within).real, 1e-250)
             masses = (
-                np.maximum((self._trace @ self._clicks @ modes.vectors @ within).real, 0) / exposed * widths
+                np.maximum((self._trace @ self._clicks @ basis.vectors @ within).real, 0) / exposed * widths
             )
             # The mean rate in a bin is weighted by the survival. Its integral must give the survival exactly.
             total = masses[:, awake[:, first]].sum(axis=1, keepdims=True)
-            exact = -np.diff(np.log(survival)) - modes.slowest[..., None] * widths
+            exact = -np.diff(np.log(survival)) - basis.slowest[..., None] * widths
             parts.append(
                 masses * np.where(total > 1e-3, np.clip(exact / np.maximum(total, 1e-3), 0.1, 10), 1)
             )
-            state = (modes.vectors @ amplitudes[..., -1:])[..., 0].real / survival[..., -1]
+            state = (basis.vectors @ amplitudes[..., -1:])[..., 0].real / survival[..., -1]
         return np.concatenate(parts, axis=-1)

@@ -7,8 +7,6 @@ ends when every detector has faded in the same way. Marks are kept sorted, the n
 
 import numpy as np
 
-from streamest.filter.simd import exp2, larger, load, splat, store
-from streamest.filter.timed.kernels.algebra import normalise, trace_of
 from streamest.filter.timed.kernels.clicks import fire, note, open_click, settle, smear
 from streamest.filter.timed.kernels.flow import afterpulse_hazard
 from streamest.filter.timed.kernels.memory import (
@@ -17,7 +15,6 @@ from streamest.filter.timed.kernels.memory import (
     FADE,
     FADED,
     FIRE,
-    LOG2_E,
     MARK_BYTES,
     MOST_MARKS,
     MOST_RAMPS,
@@ -31,8 +28,6 @@ from streamest.filter.timed.kernels.memory import (
     WALK_ROWS,
     WATCH_BYTES,
     WEIGHT,
-    Lanes,
-    Record,
     copy_bytes,
     copy_rows,
     detector_at,
@@ -44,6 +39,8 @@ from streamest.filter.timed.kernels.memory import (
 )
 from streamest.filter.timed.kernels.travel import travel
 from streamest.jit import routine
+from streamest.jit.simd import LOG2_E, Lanes, Record, exp2, larger, load, splat, store
+from streamest.propagation.periodic.matrices import normalise, trace_of
 
 FOREVER = 2**62
 

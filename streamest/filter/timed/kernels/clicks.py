@@ -2,8 +2,6 @@
 
 import numpy as np
 
-from streamest.filter.simd import between, choose, exp2, larger, leading, load, magnitude, splat, store
-from streamest.filter.timed.kernels.algebra import normalise, trace_of
 from streamest.filter.timed.kernels.flow import afterpulse_factors, entries_at, sparse_product
 from streamest.filter.timed.kernels.maps import clear, mode_of, place, set_unit
 from streamest.filter.timed.kernels.memory import (
@@ -13,10 +11,7 @@ from streamest.filter.timed.kernels.memory import (
     NOTED,
     NOTED_EXPONENT,
     ROW,
-    TERMS,
     WEIGHT,
-    Lanes,
-    Record,
     copy_bytes,
     copy_rows,
     detector_at,
@@ -37,6 +32,21 @@ from streamest.filter.timed.kernels.panels import (
 )
 from streamest.filter.timed.kernels.travel import travel
 from streamest.jit import routine
+from streamest.jit.simd import (
+    Lanes,
+    Record,
+    between,
+    choose,
+    exp2,
+    larger,
+    leading,
+    load,
+    magnitude,
+    splat,
+    store,
+)
+from streamest.propagation.periodic.matrices import normalise, trace_of
+from streamest.propagation.pieces import TERMS
 
 # A candidate that gives a click a lower density than this forbids it.
 LEAST_DENSITY = 1e-60

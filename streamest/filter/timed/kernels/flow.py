@@ -14,17 +14,11 @@ import math
 
 import numpy as np
 
-from streamest.filter.simd import decay, larger, load, splat, store
-from streamest.filter.timed.kernels.algebra import polynomial
 from streamest.filter.timed.kernels.memory import (
     FADE,
-    LOG2_E,
     MUTE,
     NEVER,
     ROW,
-    TERMS,
-    Lanes,
-    Record,
     detector_at,
     elapsed,
     integer_at,
@@ -33,6 +27,8 @@ from streamest.filter.timed.kernels.memory import (
     watch_at,
 )
 from streamest.jit import routine
+from streamest.jit.simd import LOG2_E, Lanes, Record, decay, larger, load, splat, store
+from streamest.propagation.pieces import TERMS, polynomial
 
 # Luther's Runge-Kutta method of order six. The last row holds the weights.
 _R = math.sqrt(21)

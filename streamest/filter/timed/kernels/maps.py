@@ -5,15 +5,11 @@ segment's generator, its whole map, its maps over a half, a quarter and so on of
 map to the powers of two.
 """
 
-from streamest.filter.simd import load, splat, store
-from streamest.filter.timed.kernels.algebra import compose, multiply, product, set_identity, trace_of
 from streamest.filter.timed.kernels.flow import integrate
 from streamest.filter.timed.kernels.memory import (
     EXPONENT,
     NEVER,
     ROW,
-    Lanes,
-    Record,
     copy_rows,
     integer_at,
     segment_at,
@@ -21,6 +17,8 @@ from streamest.filter.timed.kernels.memory import (
     watch_at,
 )
 from streamest.jit import routine
+from streamest.jit.simd import Record, load, splat, store
+from streamest.propagation.periodic.matrices import compose, multiply, series, set_identity, trace_of
 
 # A segment's slots.
 _GENERATOR, _CROSSING, LADDER = range(3)
@@ -119,29 +117,6 @@ def generator_of(g: Record, mode: int, segment: Record) -> int:
     if fresh:
         combine(g, segment, 1.0, ~mode, -1.0, matrix)
     return matrix
-
-
-@routine
-def order_for(size: float, error: float) -> int:
-    """The terms that exp needs of its series for a matrix of this norm."""
-    order, term = 0, size
-    while term > error and order < 200:
-        order += 1
-        term *= size / (order + 1)
-    return order
-
-
-@routine
-def series(g: Record, generator: int, span: Lanes, bound: float, out: int) -> None:
-    """exp(generator × span), for a short span."""
-    n, spare = g.n, g.products
-    set_identity(out, n)
-    for k in range(order_for(bound, 1e-17) + 1, 0, -1):
-        product(generator, out, spare, n)
-        for i in range(n * n + n):
-            store(out, i, load(spare, i) * span * (1 / k))
-        for i in range(n):
-            store(out, i * n + i, load(out, i * n + i) + 1.0)
 
 
 @routine

@@ -6,7 +6,6 @@ events; for the others an event is early or late by a row of `shifts`. A time is
 a phase, so that it stays exact in a record of any length.
 """
 
-import math
 from typing import Any
 
 import numba
@@ -15,17 +14,11 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from streamest.filter.simd import WIDTH, load, store
 from streamest.jit import routine
-
-Lanes = Any
-Record = Any
+from streamest.jit.simd import WIDTH, load, store
 
 ROW = 8 * WIDTH
-# The coefficients of each polynomial piece.
-TERMS = 12
 NEVER = -(2**62)
-LOG2_E = math.log2(math.e)
 
 
 def _structure(integers: str, floats: str = "") -> np.dtype[np.void]:

@@ -8,39 +8,30 @@ A panel holds one matrix, or two with afterpulses: G₀ + z G₁, where z falls 
 """
 
 import numpy as np
-from numpy.polynomial import chebyshev
 
-from streamest.filter.simd import between, decay, exp2, larger, load, magnitude, splat, store
-from streamest.filter.timed.kernels.algebra import flushed, polynomial
 from streamest.filter.timed.kernels.flow import afterpulse_factors
-from streamest.filter.timed.kernels.memory import (
-    CELLS,
+from streamest.filter.timed.kernels.memory import CELLS, MOST_PANELS, ROW, integer_at, panel_at, real_at
+from streamest.jit import routine
+from streamest.jit.simd import (
     LOG2_E,
-    MOST_PANELS,
-    ROW,
-    TERMS,
     Lanes,
     Record,
-    integer_at,
-    panel_at,
-    real_at,
+    between,
+    decay,
+    exp2,
+    larger,
+    load,
+    magnitude,
+    splat,
+    store,
 )
-from streamest.jit import routine
+from streamest.propagation.periodic.matrices import flushed
+from streamest.propagation.pieces import NODES, TERMS, TO_CHEBYSHEV, TO_POWERS, polynomial
 
-NODES = -np.cos(np.pi * np.arange(TERMS) / (TERMS - 1))
-_TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(NODES, TERMS - 1))
-_TO_POWERS = np.array(
-    [np.pad(chebyshev.cheb2poly([0] * k + [1]), (0, TERMS - 1 - k)) for k in range(TERMS)]
-).T
 # A panel's ends are sampled this share of the period inside it, since the map may jump there.
 _MARGIN = 1e-13
 _NARROWEST = 1e-9
 _UNUSABLE = -(2**60)
-
-
-def interpolate(values: np.ndarray) -> np.ndarray:
-    """From values at the NODES, along the last axis but one, to the coefficients of powers."""
-    return np.asarray(_TO_POWERS @ (_TO_CHEBYSHEV @ values))
 
 
 @routine
@@ -125,7 +116,7 @@ def _is_resolved(g: Record, samples: int, size: int, populations: int) -> bool:
         for order in range(TERMS - 2, TERMS):
             term = splat(0.0)
             for k in range(TERMS):
-                term += _TO_CHEBYSHEV[order, k] * load(samples, entry * TERMS + k)
+                term += TO_CHEBYSHEV[order, k] * load(samples, entry * TERMS + k)
             if not between(0.0 - allowed, term, allowed):
                 return False
     return True
@@ -152,12 +143,12 @@ def fit_panel(g: Record, number: int, panel: Record, size: int, variants: int, p
         for order in range(TERMS):
             term = splat(0.0)
             for k in range(TERMS):
-                term += _TO_CHEBYSHEV[order, k] * load(values, k)
+                term += TO_CHEBYSHEV[order, k] * load(values, k)
             store(g.spare, order, term)
         for power in range(TERMS):
             term = splat(0.0)
             for order in range(power, TERMS):
-                term += _TO_POWERS[power, order] * load(g.spare, order)
+                term += TO_POWERS[power, order] * load(g.spare, order)
             store(values, power, term)
     panel.data = g.pool
     g.pool += variants * count * ROW

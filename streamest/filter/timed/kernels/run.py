@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from streamest.filter.dynamics import Floats
+from streamest.arrays import Floats
 from streamest.filter.events import BEGIN, FIRST, KIND, RESTART, SILENCE
-from streamest.filter.simd import leading, load, splat, store
 from streamest.filter.timed.kernels.agenda import copy_walk, drain, finish, push, schedule_ramp
 from streamest.filter.timed.kernels.maps import clear, period_map, place, steady_state
 from streamest.filter.timed.kernels.memory import (
@@ -19,7 +18,6 @@ from streamest.filter.timed.kernels.memory import (
     NOTED_EXPONENT,
     UNMUTE,
     WEIGHT,
-    Record,
     copy_rows,
     detector_at,
     elapsed,
@@ -32,9 +30,8 @@ from streamest.filter.timed.kernels.memory import (
 from streamest.filter.timed.kernels.slow import expand, take_lone
 from streamest.filter.timed.kernels.travel import travel
 from streamest.jit import kernel, routine
-
-# Edges of the drive lie this share of a period early, so that a click with the same tag comes after them.
-NUDGE = 1e-11
+from streamest.jit.simd import Record, leading, load, splat, store
+from streamest.propagation.periodic.cycle import NUDGE
 
 
 @routine

@@ -7,17 +7,12 @@ jitter, dead time and all, is another such matrix, tabulated by its phase.
 
 import numpy as np
 
-from streamest.filter.simd import between, decay, larger, load, magnitude, splat, store
 from streamest.filter.timed.kernels.agenda import drain, push, since_waking
-from streamest.filter.timed.kernels.algebra import multiply, normalise
 from streamest.filter.timed.kernels.clicks import LEAST_DENSITY, note
 from streamest.filter.timed.kernels.maps import clear, place
 from streamest.filter.timed.kernels.memory import (
     EXPONENT,
     ROW,
-    TERMS,
-    Lanes,
-    Record,
     copy_rows,
     detector_at,
     integer_at,
@@ -36,6 +31,9 @@ from streamest.filter.timed.kernels.panels import (
 )
 from streamest.filter.timed.kernels.travel import travel
 from streamest.jit import routine
+from streamest.jit.simd import Lanes, Record, between, decay, larger, load, magnitude, splat, store
+from streamest.propagation.periodic.matrices import multiply, normalise
+from streamest.propagation.pieces import TERMS
 
 # Powers are kept for each hexadecimal digit of a count of periods.
 SLOW_POWERS = 16 * 16

@@ -2,21 +2,13 @@
 
 import numpy as np
 
-from streamest.filter.simd import between, load, magnitude, splat, store
-from streamest.filter.timed.kernels.algebra import flushed, multiply, normalise
 from streamest.filter.timed.kernels.flow import integrate
-from streamest.filter.timed.kernels.maps import (
-    crossing_of,
-    generator_of,
-    mode_of,
-    order_for,
-    period_map,
-    rung,
-    squared,
-)
-from streamest.filter.timed.kernels.memory import EXPONENT, ROW, Record, copy_rows, precedes, segment_at
+from streamest.filter.timed.kernels.maps import crossing_of, generator_of, mode_of, period_map, rung, squared
+from streamest.filter.timed.kernels.memory import EXPONENT, ROW, copy_rows, precedes, segment_at
 from streamest.filter.timed.kernels.window import cross_window
 from streamest.jit import routine
+from streamest.jit.simd import Record, between, load, magnitude, splat, store
+from streamest.propagation.periodic.matrices import flushed, multiply, normalise, order_for
 
 
 @routine

@@ -10,21 +10,13 @@ That is the same for every click of a detector. Only a cell that an edge or a ma
 
 import numpy as np
 
-from streamest.filter.simd import load, splat, store
-from streamest.filter.timed.kernels.algebra import multiply, product
 from streamest.filter.timed.kernels.flow import integrate, timing_error
-from streamest.filter.timed.kernels.maps import combine, generator_of, series
-from streamest.filter.timed.kernels.memory import (
-    ROW,
-    TERMS,
-    Record,
-    detector_at,
-    elapsed,
-    integer_at,
-    mark_at,
-    watch_at,
-)
+from streamest.filter.timed.kernels.maps import combine, generator_of
+from streamest.filter.timed.kernels.memory import ROW, detector_at, elapsed, integer_at, mark_at, watch_at
 from streamest.jit import routine
+from streamest.jit.simd import Record, load, splat, store
+from streamest.propagation.periodic.matrices import multiply, product, series
+from streamest.propagation.pieces import TERMS
 
 _NODES, _WEIGHTS = (np.array(np.polynomial.legendre.leggauss(4)) + np.array([[1], [0]])) / 2
 # Dense matrices lose to the sparse generator beyond so many coordinates, or so many cells.

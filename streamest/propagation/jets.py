@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from streamest.arrays import Floats
 from streamest.errors import InputError
 
 Jet = NDArray[Any]
@@ -22,7 +23,7 @@ def constant(value: complex | NDArray[Any]) -> Jet:
     return array.astype(complex) if array.imag.any() else array.real.astype(float)
 
 
-def seeds(theta: NDArray[np.float64], derivatives: bool) -> Jet:
+def seeds(theta: Floats, derivatives: bool) -> Jet:
     """The free parameters themselves, at the K points `theta`: P jets, stacked on a first axis."""
     points, count = theta.shape
     result = np.zeros((count, points, 1 + count * derivatives, 1, 1))
@@ -176,3 +177,13 @@ def _exponential(jet: Jet) -> Jet:
     x = np.broadcast_to(jet[:, :1], direction.shape)
     corner = expm(np.block([[x, direction], [np.zeros_like(x), x]]))[..., :size, size:]
     return np.concatenate([result, corner * scale], axis=1)
+
+
+def inverses(matrices: Jet) -> Jet:
+    """Of plain matrices (K, n, n); NaN where there is none."""
+    try:
+        return np.linalg.inv(matrices)
+    except np.linalg.LinAlgError:
+        regular, result = np.isfinite(np.linalg.slogdet(matrices).logabsdet), np.full_like(matrices, np.nan)
+        result[regular] = np.linalg.inv(matrices[regular])
+        return result

@@ -17,6 +17,10 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from numpy.polynomial import chebyshev
 
 WIDTH = 8
+LOG2_E = math.log2(math.e)
+# In annotations: such a vector, and a structure of numbers and addresses.
+Lanes = Any
+Record = Any
 
 _DOUBLE = ir.DoubleType()
 _INDEX = ir.IntType(32)

@@ -4,16 +4,15 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-from streamest.filter.dynamics import Floats
-from streamest.filter.timed.error_table import EXACT, Accuracy
-from streamest.filter.timed.kernels.memory import LOG2_E
-from streamest.filter.timed.kernels.run import NUDGE
+from streamest.arrays import Floats, Integers
+from streamest.jit.simd import LOG2_E
 from streamest.propagation.exponential import exponential
+from streamest.propagation.jitter_table import EXACT, Accuracy
 from streamest.propagation.timing import FWHM, Timing
 
-Integers = NDArray[np.int64]
+# Edges of the drive lie this share of a period early, so that a click with the same tag comes after them.
+NUDGE = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +20,7 @@ class Segment:
     """Phases from `start` to `end` for the first of K candidates; the others' end comes `lateness` later.
 
     Attributes:
-        kick: the matrix of an instant pulse at the end, as in algebra.py; or None.
+        kick: the matrix of an instant pulse at the end, as in matrices.py; or None.
         values: the sparse entries of each component of the generator; (C, entries, K).
         powers: of each Gaussian envelope in each component; (C, Gaussians). The first component has none.
         norm: a bound on the generator's; `step`: the longest for integrating it.

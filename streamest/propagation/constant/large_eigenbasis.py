@@ -8,13 +8,15 @@ states hardly have. So V⁻¹ is never formed: each solve is backward stable, an
 size of its own result. The kernel watches those sizes.
 """
 
+from typing import Any
+
 import numpy as np
-from numpy.typing import NDArray
 from scipy.linalg.lapack import dgetrf, dgetrs
 
-from streamest.filter.bank.bases import Complexes
-from streamest.filter.dynamics import Floats
-from streamest.filter.simd import WIDTH
+from streamest.arrays import Complexes, Floats, Indices
+from streamest.jit import routine
+from streamest.jit.simd import WIDTH, decay, larger, load, magnitude, sincos, splat, store
+from streamest.propagation.constant.eigenbasis import spectrum_of
 
 TILE = 2 * WIDTH
 """Coordinates in a tile: the first of each of WIDTH pairs, then the second."""
@@ -26,21 +28,14 @@ _DEGENERATE = 1e-11
 
 def _spectrum(generator: Floats, trace: Floats) -> tuple[Complexes, Floats]:
     """Real eigenvectors in pairs, the slowest pair first: Re v and Im v, or those of two real eigenvalues."""
-    values, vectors = np.linalg.eig(generator)
-    values, real = values.astype(complex), np.where(values.imag < 0, -vectors.imag, vectors.real)
-    with np.errstate(all="ignore"):
-        # The slowest rate can be far below the rounding of the largest; the loss of trace gives it exactly.
-        weight = trace @ real
-        loss = (trace @ generator) @ real / weight
-    slow = (np.abs(weight) > 0.5) & (np.abs(values) < 1e-4 * np.abs(generator).max()) & (values.imag == 0)
-    values = np.where(slow, loss, values)
-    order = np.argsort(np.where(values.imag != 0, -np.inf, -values.real), kind="stable")
+    [values], [vectors] = spectrum_of(generator[None], trace)
+    order = np.arange(len(values))
     pairs = order[: len(order) // 2 * 2].reshape(-1, 2)
     order[: pairs.size] = pairs[np.argsort(-values.real[pairs[:, 0]], kind="stable")].ravel()
-    return values[order], real[:, order]
+    return values[order], np.where(values.imag < 0, -vectors.imag, vectors.real)[:, order]
 
 
-class Modes:
+class LargeBasis:
     """The eigenbasis of a generator jet on the coordinates `inside`.
 
     Attributes:
@@ -52,7 +47,7 @@ class Modes:
         places: where each mode stands among the tiles.
     """
 
-    def __init__(self, generator: Floats, inside: NDArray[np.intp], trace: Floats) -> None:
+    def __init__(self, generator: Floats, inside: Indices, trace: Floats) -> None:
         self.inside, (values, self.vectors) = inside, _spectrum(generator[0], trace[inside])
         count, size = len(values), np.abs(generator[0]).max()
         self._factors = dgetrf(self.vectors)[:2]  # A singular V gives infinities, which are caught later.
@@ -67,9 +62,9 @@ class Modes:
             self._move(generator[1:], values, size)
         self.slowest: Floats = self.rates.real[:, values.real.argmax()].copy()
         self.rates -= self.slowest[:, None]
-        decay = self.rates[0].real
-        decay[decay > -1e-15 * size] = 0
-        self.gap = -float(np.sort(decay)[-2]) if count > 1 else np.inf
+        fading = self.rates[0].real
+        fading[fading > -1e-15 * size] = 0
+        self.gap = -float(np.sort(fading)[-2]) if count > 1 else np.inf
 
     def _move(self, slopes: Floats, values: Complexes, size: float) -> None:
         distance = values[None, :] - values[:, None]
@@ -122,7 +117,7 @@ class Modes:
         return padded
 
 
-def _to_complex(matrix: Floats, turning: NDArray[np.intp]) -> Complexes:
+def _to_complex(matrix: Floats, turning: Indices) -> Complexes:
     """From the basis Re v, Im v of the pairs that start at `turning`, to v and its conjugate."""
     result = matrix.astype(complex)
     first, second = result[turning], 1j * result[turning + 1]
@@ -132,10 +127,33 @@ def _to_complex(matrix: Floats, turning: NDArray[np.intp]) -> Complexes:
     return result
 
 
-def _to_real(matrix: Complexes, turning: NDArray[np.intp]) -> Floats:
+def _to_real(matrix: Complexes, turning: Indices) -> Floats:
     """The inverse of `_to_complex`. Overwrites its argument."""
     first, second = matrix[turning], matrix[turning + 1]
     matrix[turning], matrix[turning + 1] = first + second, 1j * (first - second)
     first, second = matrix[:, turning], matrix[:, turning + 1]
     matrix[:, turning], matrix[:, turning + 1] = (first + second) / 2, (first - second) / 2j
     return matrix.real
+
+
+@routine
+def span_tile(
+    depth: int, pitch: int, decays: Any, turns: Any, span: float, stride: int, x: Any, y: Any
+) -> None:
+    """y = exp(Λ span) x on one tile. The row after y's last derivative gets the greatest of their sizes."""
+    time = splat(span)
+    first, second = decay(load(decays, 0) * time), decay(load(decays, 1) * time)
+    sine, cosine = sincos(load(turns, 0) * time)
+    upper = lower = splat(0.0)
+    for q in range(depth):
+        a, b = load(x, q * stride), load(x, q * stride + 1)
+        if q:
+            twist = time * load(turns, q * pitch)
+            a += time * load(decays, q * pitch) * load(x, 0) + twist * load(x, 1)
+            b += time * load(decays, q * pitch + 1) * load(x, 1) - twist * load(x, 0)
+        a, b = first * (cosine * a + sine * b), second * (cosine * b - sine * a)
+        store(y, q * stride, a)
+        store(y, q * stride + 1, b)
+        upper, lower = larger(upper, magnitude(a)), larger(lower, magnitude(b))
+    store(y, depth * stride, upper)
+    store(y, depth * stride + 1, lower)

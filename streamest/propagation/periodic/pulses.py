@@ -6,7 +6,7 @@ knots that move with the pulses, so U is smooth in their times. Between two knot
 
 import numpy as np
 
-from streamest.propagation.dual import Array
+from streamest.arrays import Floats
 from streamest.propagation.exponential import exponential
 from streamest.propagation.timing import Timing
 
@@ -14,7 +14,7 @@ from streamest.propagation.timing import Timing
 _REACH = 2.5
 
 
-def knots_of(timing: Timing, fineness: int = 16) -> Array:
+def knots_of(timing: Timing, fineness: int = 16) -> Floats:
     """The times at which an envelope acts, jumps, or, `fineness` times a width, takes a step; (K, M)."""
     steps = np.linspace(-_REACH, _REACH, round(2 * _REACH * fineness) + 1)
     offsets = {"instant": np.zeros(1), "square": np.arange(2.0), "gaussian": steps}
@@ -24,7 +24,7 @@ def knots_of(timing: Timing, fineness: int = 16) -> Array:
     return np.hstack([timing.at[:, :0], *parts])
 
 
-def maps_between(timing: Timing, parts: Array, period: float, marks: Array, fineness: int = 16) -> Array:
+def maps_between(timing: Timing, parts: Floats, period: float, marks: Floats, fineness: int = 16) -> Floats:
     """U from each mark to the next, and from the last to the first of the next period; (M, m, m).
 
     Args:
@@ -47,18 +47,18 @@ def maps_between(timing: Timing, parts: Array, period: float, marks: Array, fine
         index = np.searchsorted(starts, (timing.at[0, e] - origin) % period)
         maps[index] = maps[index] @ exponential(parts[terms].sum(axis=0))
     homes, firsts = np.searchsorted(marks, starts, "right") - 1, np.searchsorted(starts, marks)
-    result: Array = maps[firsts]
+    result: Floats = maps[firsts]
     for index in np.flatnonzero(starts != marks[homes]):
         result[homes[index]] = maps[index] @ result[homes[index]]
     return result
 
 
-def bordered(parts: Array, rows: Array) -> Array:
+def bordered(parts: Floats, rows: Floats) -> Floats:
     """[[G, 0], [rows, 0]], whose U holds ∫ rows · state dt below the state's own map. `rows` is (T, R, n)."""
     return np.pad(np.concatenate([parts, rows], axis=1), ((0, 0), (0, 0), (0, rows.shape[1])))
 
 
-def running_products(maps: Array) -> Array:
+def running_products(maps: Floats) -> Floats:
     """1, M₀, M₁M₀, …"""
     result = [np.eye(maps.shape[-1])]
     for step in maps:

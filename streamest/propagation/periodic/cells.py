@@ -4,9 +4,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from streamest.propagation.dual import Array
+from streamest.arrays import Floats, Integers
 from streamest.propagation.timing import FWHM, Timing
 
 # A Gaussian is followed this many standard deviations out, where it has fallen to 2e-8.
@@ -22,9 +21,9 @@ class Cells(NamedTuple):
         kicks: 1 for the instants that act as the cell begins, which is then one step long; (M, T).
     """
 
-    starts: NDArray[np.int64]
-    weights: Array
-    kicks: Array
+    starts: Integers
+    weights: Floats
+    kicks: Floats
 
 
 def cut_period(timing: Timing, period: float, bits: int) -> Cells:

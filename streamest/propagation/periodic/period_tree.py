@@ -8,12 +8,11 @@ from bisect import bisect_right
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from streamest.arrays import Floats, Integers
 from streamest.errors import InputError
-from streamest.propagation.cells import Cells
-from streamest.propagation.dual import Array
 from streamest.propagation.exponential import chained, change_of
+from streamest.propagation.periodic.cells import Cells
 
 _MOST_BYTES = 2**31
 
@@ -28,13 +27,13 @@ class PeriodTree(NamedTuple):
         period: the node of one whole period. Those after it span 2, 4, 8, ... periods.
     """
 
-    changes: Array
-    losses: Array
-    links: NDArray[np.int64]
+    changes: Floats
+    losses: Floats
+    links: Integers
     period: int
 
 
-def build_tree(cells: Cells, generators: Array, kicks: Array, trace: Array, octaves: int) -> PeriodTree:
+def build_tree(cells: Cells, generators: Floats, kicks: Floats, trace: Floats, octaves: int) -> PeriodTree:
     """The tree up to 2^`octaves` periods.
 
     Args:
@@ -74,7 +73,7 @@ def build_tree(cells: Cells, generators: Array, kicks: Array, trace: Array, octa
     return PeriodTree(stack.swapaxes(1, 2).copy(), trace @ stack, np.array(links, np.int64), period)
 
 
-def _chained(early: Array, late: Array) -> Array:
+def _chained(early: Floats, late: Floats) -> Floats:
     return np.asarray(chained(early[None], late[None])[0])
 
 

@@ -3,9 +3,15 @@
 A matrix has n rows of n entries, one more row, and a scale. The extra row is the chance of a click that each
 column has lost. That chance may be 10⁻⁹, and is known to full precision where 1 − trace is not, so each
 product's traces are set from it. The entries are to be multiplied by 2^scale.
+
+Each entry is eight lanes at an integer address. Of a structure `g`, these routines read the size `n`, the
+`trace`, and the room `products`.
 """
 
-from streamest.filter.simd import (
+from streamest.jit import routine
+from streamest.jit.simd import (
+    Lanes,
+    Record,
     choose,
     decay,
     exponent,
@@ -17,8 +23,6 @@ from streamest.filter.simd import (
     splat,
     store,
 )
-from streamest.filter.timed.kernels.memory import TERMS, Lanes, Record
-from streamest.jit import routine
 
 # Products of numbers above this are never subnormal, which would be slow.
 _FLUSHED = 1e-140
@@ -61,15 +65,6 @@ def trace_of(g: Record, x: int) -> Lanes:
     for i in range(g.n):
         total += load(g.trace, i) * load(x, i)
     return total
-
-
-@routine
-def polynomial(coefficients: int, x: Lanes) -> Lanes:
-    square = x * x
-    even, odd = load(coefficients, TERMS - 2), load(coefficients, TERMS - 1)
-    for k in range(TERMS - 4, -1, -2):
-        even, odd = even * square + load(coefficients, k), odd * square + load(coefficients, k + 1)
-    return even + odd * x
 
 
 @routine
@@ -117,3 +112,26 @@ def compose(g: Record, second: int, first: int, out: int) -> None:
     for i in range(n * n):
         store(out, i, flushed(load(out, i) * factor))
     store(out, scale, load(first, scale) + load(second, scale) + power)
+
+
+@routine
+def order_for(size: float, error: float) -> int:
+    """The terms that exp needs of its series for a matrix of this norm."""
+    order, term = 0, size
+    while term > error and order < 200:
+        order += 1
+        term *= size / (order + 1)
+    return order
+
+
+@routine
+def series(g: Record, generator: int, span: Lanes, bound: float, out: int) -> None:
+    """exp(generator × span), for a short span."""
+    n, spare = g.n, g.products
+    set_identity(out, n)
+    for k in range(order_for(bound, 1e-17) + 1, 0, -1):
+        product(generator, out, spare, n)
+        for i in range(n * n + n):
+            store(out, i, load(spare, i) * span * (1 / k))
+        for i in range(n):
+            store(out, i * n + i, load(out, i * n + i) + 1.0)

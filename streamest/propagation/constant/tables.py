@@ -9,10 +9,9 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from streamest.arrays import Floats, Integers, aligned
 from streamest.errors import InputError
-from streamest.propagation.dual import Array
 from streamest.propagation.exponential import chained, change_over, taylor_terms
 from streamest.propagation.process import Process
 
@@ -46,15 +45,15 @@ class PropagatorTables(NamedTuple):
     bits: int
     levels: int
     dark: bool
-    modes: NDArray[np.int64]
-    generators: Array
-    series: Array
-    entries: Array
-    survival: Array
-    clicks: Array
-    currents: Array
-    trace: Array
-    dead: Array
+    modes: Integers
+    generators: Floats
+    series: Floats
+    entries: Floats
+    survival: Floats
+    clicks: Floats
+    currents: Floats
+    trace: Floats
+    dead: Floats
 
 
 def build_tables(process: Process, *, blind: int = 2, span: float = 0.0) -> PropagatorTables:
@@ -113,14 +112,12 @@ def build_tables(process: Process, *, blind: int = 2, span: float = 0.0) -> Prop
     )
 
 
-def _transposed(matrices: Array) -> Array:
-    """A copy that starts on a cache line, so that no block of four straddles two."""
-    room = np.empty(matrices.size + 8)
-    result = room[-room.ctypes.data // 8 % 8 :][: matrices.size].reshape(matrices.shape)
-    result[...] = matrices.swapaxes(-1, -2)
+def _transposed(matrices: Floats) -> Floats:
+    result = aligned(matrices.size).reshape(matrices.shape)
+    result[...] = matrices.mT
     return result
 
 
-def padded(array: Array, axes: int) -> Array:
+def padded(array: Floats, axes: int) -> Floats:
     """With zeros that bring the last `axes` axes to a multiple of four."""
     return np.pad(array, [(0, 0)] * (array.ndim - axes) + [(0, -array.shape[-1] % 4)] * axes)

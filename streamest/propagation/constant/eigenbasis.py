@@ -1,17 +1,14 @@
-"""The basis in which each mode's generator is cheap to exponentiate.
+"""The basis in which a generator is cheap to exponentiate: exp(Lτ) = V exp(Λτ) V⁻¹.
 
 Axis 0 of every array counts candidates, and axis 1 holds a value and then its derivatives.
 """
 
-import contextlib
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-from streamest.filter.dynamics import Floats
-
-Complexes = NDArray[np.complex128]
+from streamest.arrays import Complexes, Floats, Indices, Mask
+from streamest.propagation.jets import inverses
 
 # An eigenbasis may amplify rounding by this much in the state, and in its derivative.
 _STATE_GAIN, _SLOPE_GAIN = 1e4, 1e7
@@ -34,14 +31,14 @@ class Basis:
     reduced: Complexes | Floats
     gap: Floats
 
-    def __getitem__(self, candidates: NDArray[np.intp]) -> "Basis":
+    def __getitem__(self, candidates: Indices) -> "Basis":
         fields = self.forward, self.backward, self.slowest, self.reduced, self.gap
         return Basis(*(field[candidates] for field in fields))  # type: ignore[arg-type]
 
 
 def moving_eigenvectors(
     generator: Complexes | Floats, values: Complexes, vectors: Complexes
-) -> tuple[Complexes, Complexes, Complexes, NDArray[np.bool_]]:
+) -> tuple[Complexes, Complexes, Complexes, Mask]:
     """The eigenvalues, V and V⁻¹ with their derivatives, and for which candidates they are accurate.
 
     The basis moves with θ: with G = V⁻¹L'V, the eigenvalues move by G_ii and V' = VX, where
@@ -50,7 +47,7 @@ def moving_eigenvectors(
     """
     size = np.abs(generator).max(axis=(2, 3))
     with np.errstate(all="ignore"):
-        inverse = _invert(vectors)
+        inverse = inverses(vectors)
         gain = np.linalg.norm(inverse, axis=2).max(axis=1)
         accurate = gain < _STATE_GAIN
         inverse[~accurate] = 0
@@ -70,25 +67,26 @@ def moving_eigenvectors(
     return spectrum, columns, rows, accurate
 
 
-def eigenbasis(generator: Floats, inside: NDArray[np.intp], trace: Floats) -> tuple[Basis, NDArray[np.bool_]]:
-    """The real eigenbasis, and for which candidates it is accurate. Complex pairs come first."""
-    count, depth, n, _ = generator.shape
-    m = len(inside)
-    block = generator if m == n else generator[:, :, inside[:, None], inside]
-    size = np.abs(block[:, 0]).max(axis=(1, 2))[:, None]
-    values, vectors = (part.astype(complex) for part in np.linalg.eig(block[:, 0]))
+def spectrum_of(generators: Floats, trace: Floats) -> tuple[Complexes, Complexes]:
+    """The eigenvalues and eigenvectors of (K, m, m): complex pairs first, then real ones from the slowest."""
+    values, vectors = (part.astype(complex, copy=False) for part in np.linalg.eig(generators))
     order = np.argsort(np.where(values.imag != 0, -np.inf, -values.real), axis=1, kind="stable")
-    values = np.take_along_axis(values, order, 1)
-    vectors = np.take_along_axis(vectors, order[:, None], 2)
+    values, vectors = np.take_along_axis(values, order, 1), np.take_along_axis(vectors, order[:, None], 2)
     with np.errstate(all="ignore"):
         # The slowest rate can be far below the rounding of the largest; the loss of trace gives it exactly.
-        weight = trace[inside] @ vectors
-        loss = ((trace[inside] @ block[:, 0])[:, None] @ vectors)[:, 0] / weight
-    slow = (np.abs(weight) > 0.5) & (np.abs(values) < 1e-4 * size) & (values.imag == 0)
-    values = np.where(slow, loss.real, values)
+        weight = trace @ vectors
+        loss = ((trace @ generators)[:, None] @ vectors)[:, 0] / weight
+    small = np.abs(values) < 1e-4 * np.abs(generators).max(axis=(1, 2))[:, None]
+    return np.where((np.abs(weight) > 0.5) & small & (values.imag == 0), loss.real, values), vectors
 
+
+def eigenbasis(generator: Floats, inside: Indices, trace: Floats) -> tuple[Basis, Mask]:
+    """The real eigenbasis of a generator on the coordinates `inside`, and for whom it is accurate."""
+    (count, depth, m, _), n = generator.shape, len(trace)
+    size = np.abs(generator[:, 0]).max(axis=(1, 2))[:, None]
+    values, vectors = spectrum_of(generator[:, 0], trace[inside])
     spectrum = np.zeros((count, depth, n), complex)
-    spectrum[:, :, :m], columns, rows, accurate = moving_eigenvectors(block, values, vectors)
+    spectrum[:, :, :m], columns, rows, accurate = moving_eigenvectors(generator, values, vectors)
     turn = values.imag[:, None]
     forward, backward = np.zeros((2, count, depth, n, n))
     forward[:, :, inside, :m] = np.where(turn[:, :, None] < 0, -columns.imag, columns.real)
@@ -105,15 +103,14 @@ def eigenbasis(generator: Floats, inside: NDArray[np.intp], trace: Floats) -> tu
     return Basis(forward, backward, slowest, spectrum, gap), accurate
 
 
-def schur_basis(generator: Floats, inside: NDArray[np.intp]) -> Basis:
+def schur_basis(generator: Floats, inside: Indices, n: int) -> Basis:
     """The real Schur basis, held fixed as θ moves. Squaring keeps a triangular matrix's eigenvalues."""
     from scipy.linalg import eig, schur
 
-    count, depth, n, _ = generator.shape
-    m = len(inside)
+    count, depth, m, _ = generator.shape
     forward, reduced = np.zeros((2, count, depth, n, n))
     slowest, gap = np.zeros((count, depth)), np.full(count, np.inf)
-    for k, block in enumerate(generator[:, :, inside[:, None], inside]):
+    for k, block in enumerate(generator):
         triangle, rotation = schur(block[0])
         slowest[k, 0] = triangle.diagonal().max()
         if m > 1:
@@ -133,13 +130,21 @@ def schur_basis(generator: Floats, inside: NDArray[np.intp]) -> Basis:
     return Basis(forward, forward.swapaxes(2, 3), slowest, reduced, gap)
 
 
-def _invert(matrices: Complexes) -> Complexes:
-    """Each inverse, or NaN where there is none."""
-    try:
-        return np.linalg.inv(matrices).astype(complex, copy=False)
-    except np.linalg.LinAlgError:
-        inverses = np.full_like(matrices, np.nan)
-        for k, matrix in enumerate(matrices):
-            with contextlib.suppress(np.linalg.LinAlgError):
-                inverses[k] = np.linalg.inv(matrix)
-        return inverses
+class Diagonalised:
+    """K generators (K, n, n) without derivatives, to the accuracy that a histogram needs."""
+
+    def __init__(self, generators: Floats) -> None:
+        # Equal rates make a generator defective. This parts them, by far less than any record could show.
+        skew = 1 + 1e-9 * np.cos(np.arange(generators[0].size)).reshape(generators[0].shape)
+        values, vectors = np.linalg.eig(generators * skew)
+        self.values: Complexes = np.minimum(values.real, 0) + 1j * values.imag
+        self.vectors: Complexes = vectors.astype(complex)
+        self.inverse: Complexes = np.asarray(np.linalg.inv(self.vectors), complex)
+        self.slowest: Floats = self.values.real.max(axis=1, keepdims=True)
+
+    def amplitudes(self, states: Floats) -> Complexes:
+        return np.asarray((self.inverse @ states[..., None])[..., 0])
+
+    def scaled(self, states: Floats, factors: Complexes) -> Floats:
+        """States (K, n), with each mode multiplied by its factor."""
+        return np.asarray((self.vectors @ (factors * self.amplitudes(states))[..., None])[..., 0].real)

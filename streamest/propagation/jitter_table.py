@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamest.filter.dynamics import Floats
-from streamest.filter.timed.kernels.panels import NODES, interpolate
+from streamest.arrays import Floats
 from streamest.propagation.jitter import error_law, mixture_of, sigma_of
+from streamest.propagation.pieces import NODES, interpolate
 from streamest.propagation.timing import Timing
 
 

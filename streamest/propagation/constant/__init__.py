@@ -1,0 +1,1 @@
+"""exp(𝓛τ) of a constant generator: by tables of the digits of τ, or in an eigenbasis."""

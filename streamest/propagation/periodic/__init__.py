@@ -1,0 +1,1 @@
+"""The propagators of a generator that pulses drive."""
