@@ -272,6 +272,11 @@ class Experiment:
         return points
 
 
+def identity(experiment: Experiment) -> tuple[object, ...]:
+    """A key for caches. Beyond the digest, it holds what only reports show: [derived], units and the name."""
+    return experiment.digest, experiment.source, experiment.detectors, repr(experiment._sources.document)
+
+
 def load_experiment(
     path: str | os.PathLike[str], values: Mapping[str, float | str] | None = None
 ) -> Experiment:

@@ -127,3 +127,15 @@ def test_g2_of_long_pulses_counts_their_second_photons(shape):
     assert found == pytest.approx(pairs.mean(), abs=4 * pairs.std() / len(pairs) ** 0.5)
     share = 1 - 0.12 / counts.mean()
     assert 1 - found == pytest.approx((1 - bare) * share**2, rel=0.01)
+
+
+@pytest.mark.parametrize("command", [streamest.fit, streamest.replay])
+def test_an_edit_that_keeps_the_digest_shows_in_the_next_report(command):
+    text = streamest.template("fluorescence") + '\n[derived]\nmultiple = "%d * Omega"\n'
+    record = [streamest.simulate(streamest.parse_experiment(text % 1), clicks=1000, seed=1)]
+    for factor in (2, 3):
+        report = command(streamest.parse_experiment(text % factor), record, threads=1)
+        omega, multiple = report.estimates["Omega"], report.derived["multiple"]
+        assert (multiple.value, multiple.std_error) == pytest.approx(
+            (factor * omega.value, factor * omega.std_error)
+        )

@@ -17,13 +17,14 @@ from streamest.filter.bank.program import DetectorModes
 from streamest.filter.banks import make_bank
 from streamest.filter.dynamics import Keep
 from streamest.model import Experiment
+from streamest.model.experiment import identity
 
 if TYPE_CHECKING:
     from streamest.filter.timed.bank import TimedBank
 
 
 class Problem(Box):
-    """All that estimating needs of an experiment, apart from its reference values.
+    """All that estimating needs of an experiment.
 
     Attributes:
         prior: −Σ ((θ − mean) / error)² / 2 over the parameters that were measured elsewhere. What is
@@ -104,13 +105,13 @@ def lattice(count: int, size: int) -> Floats:
     return np.hstack([index / count, (0.3 + index * ratio ** -np.arange(1.0, size)) % 1])
 
 
-_RECENT: dict[tuple[str, str], Problem] = {}
+_RECENT: dict[object, Problem] = {}
 _LOCK = threading.Lock()
 
 
 def problem_of(experiment: Experiment, keep: Keep) -> Problem:
     """The last few are kept, since a study estimates many records of one experiment."""
-    key = experiment.digest, keep
+    key = identity(experiment), keep
     with _LOCK:
         _RECENT[key] = _RECENT.pop(key) if key in _RECENT else Problem(experiment, keep)
         if len(_RECENT) > 2:
