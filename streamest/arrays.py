@@ -1,5 +1,6 @@
-"""The kinds of array that the package passes around. Docstrings give their shapes."""
+"""The kinds of array that the package passes around, and their plain forms. Docstrings give their shapes."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -24,3 +25,14 @@ def aligned(size: int) -> Floats:
 def part_of(state: Arrays, prefix: str) -> Arrays:
     """Copies of the arrays whose names begin so, under the rest of their names."""
     return {key.removeprefix(prefix): np.array(state[key]) for key in state if key.startswith(prefix)}
+
+
+def json_form(value: Any) -> Any:
+    """As JSON holds it: lists, string keys, and None in place of NaN and infinity."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(key): json_form(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [json_form(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -4,8 +4,6 @@ import importlib
 import unicodedata
 from types import ModuleType
 
-_UNPRINTABLE = ("Cc", "Cf", "Cs", "Zl", "Zp")
-
 
 class InputError(ValueError):
     """Bad input. The message names the file, the place and the cause; commands exit with 2 on it."""
@@ -19,7 +17,7 @@ def printable(name: object) -> str:
     text = str(name)
     if text.isprintable():
         return text
-    return "".join(ascii(c)[1:-1] if unicodedata.category(c) in _UNPRINTABLE else c for c in text)
+    return "".join(c if c.isprintable() or unicodedata.category(c) == "Zs" else ascii(c)[1:-1] for c in text)
 
 
 class RunFailed(RuntimeError):

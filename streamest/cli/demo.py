@@ -13,12 +13,12 @@ from typing import Any
 from rich.console import Console
 from rich.text import Text
 
-from streamest.cli.terminal.render import plain, render_report, show
+from streamest.cli.terminal.render import describe_reference, plain, render_report, show
 from streamest.cli.watching import live_view
 from streamest.clicks.batch import Batch
 from streamest.clicks.files import open_clicks
 from streamest.daemon import Daemon, Settings
-from streamest.model import Experiment, parse_experiment
+from streamest.model import parse_experiment
 from streamest.simulation import simulate_batches
 from streamest.wire.playback import play
 from streamest.wire.publisher import Publisher
@@ -56,7 +56,12 @@ def run_demo(
     # Whoever has interrupted will not wait for one more estimate.
     report = status if stopped.is_set() and status else daemon.report().to_dict()
     if not quiet:
-        show(Text(), render_report(report), Text(), plain(f"It was simulated with {_truth(experiment)}."))
+        show(
+            Text(),
+            render_report(report),
+            Text(),
+            plain(f"It was simulated with {describe_reference(experiment)}."),
+        )
     return report
 
 
@@ -79,14 +84,6 @@ def _steps(daemon: Daemon, batches: Iterable[Batch]) -> Iterator[None]:
         ):
             return
         time.sleep(0.1)
-
-
-def _truth(experiment: Experiment) -> str:
-    units = [parameter.unit() for parameter in experiment.free]
-    return ", ".join(
-        f"{parameter.name} = {parameter.value / unit.size:g} {unit.name}".rstrip()
-        for parameter, unit in zip(experiment.free, units, strict=True)
-    )
 
 
 @contextlib.contextmanager

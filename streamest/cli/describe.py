@@ -9,7 +9,7 @@ import typer
 from streamest.cli.options import ExperimentPath, Json, Set, open_experiment, print_json
 
 if TYPE_CHECKING:
-    from streamest.model import Experiment, FreeParameter, Unit
+    from streamest.model import Experiment, FreeParameter
 
 app = typer.Typer()
 
@@ -78,26 +78,12 @@ def _kept_shares(experiment: "Experiment") -> list[float] | None:
 
 
 def _show(experiment: "Experiment", result: dict[str, Any]) -> None:
-    from rich.console import Console
-    from rich.table import Table
-    from rich.text import Text
+    from streamest.cli.terminal import render
 
-    from streamest.model.wording import printable
-
-    # Names come from the user's file: they are neither markup nor terminal codes.
-    console = Console(markup=False, emoji=False, highlight=False)
-    facts = Table.grid(padding=(0, 2))
-    facts.add_column(style="bold", no_wrap=True)
-    facts.add_column(overflow="fold")
-    for heading, lines in _facts(experiment, result).items():
-        if lines:
-            facts.add_row(heading, "\n".join(map(printable, lines)))
-    console.print(f"{printable(experiment.source)} is valid.\n", soft_wrap=True)
-    console.print(facts)
+    render.show(render.plain(f"{experiment.source} is valid."), "", wrap=False)
+    render.show(render.render_facts(_facts(experiment, result)))
     if result["warnings"]:
-        console.print()
-    for warning in result["warnings"]:
-        console.print(Text.assemble(("warning: ", "yellow"), printable(warning)), soft_wrap=True)
+        render.show("", render.render_warnings(result["warnings"]), wrap=False)
 
 
 def _facts(experiment: "Experiment", result: dict[str, Any]) -> dict[str, list[str]]:
@@ -110,7 +96,7 @@ def _facts(experiment: "Experiment", result: dict[str, Any]) -> dict[str, list[s
         "Free": [_free(item) for item in experiment.free],
         "Fixed": [_fixed(experiment, name) for name in experiment.fixed],
         "Derived": [
-            f"{name} = {_shown(x, experiment.unit(name, x))}" for name, x in result["derived"].items()
+            f"{name} = {experiment.unit(name, x).written(x)}" for name, x in result["derived"].items()
         ],
         "Pulses": _pulses(experiment),
         "Timing": _effects(experiment),
@@ -122,31 +108,26 @@ def _facts(experiment: "Experiment", result: dict[str, Any]) -> dict[str, list[s
     }
 
 
-def _shown(value: float, unit: "Unit") -> str:
-    return f"{value / unit.size:.6g} {unit.name}".strip()
-
-
 def _seconds(value: float) -> str:
     from streamest.model.units import fitting_unit, usual_units
 
-    unit = fitting_unit(usual_units(1, 1.0), value)
-    return f"{value / unit.size:.9g} {unit.name}"
+    return fitting_unit(usual_units(1, 1.0), value).written(value, 9)
 
 
 def _free(item: "FreeParameter") -> str:
-    value, low, high = (_shown(x, item.unit(x)) for x in (item.value, item.low, item.high))
+    value, low, high = (item.unit(x).written(x) for x in (item.value, item.low, item.high))
     text = f"{item.name} = {value} in [{low}, {high}]"
     if item.per:
         text += f", one for each {item.per if isinstance(item.per, str) else _seconds(item.per)}"
     if item.prior:
         unit = item.unit(item.prior.mean)
-        text += f", prior {item.prior.mean / unit.size:.6g} ± {_shown(item.prior.error, unit)}"
+        text += f", prior {item.prior.mean / unit.size:.6g} ± {unit.written(item.prior.error)}"
     return text
 
 
 def _fixed(experiment: "Experiment", name: str) -> str:
     values = experiment.values.get(name, [experiment.fixed[name]])
-    text = ", ".join(_shown(value, experiment.unit(name, value)) for value in values)
+    text = ", ".join(experiment.unit(name, value).written(value) for value in values)
     return f"{name} = {text}" + " by file; the figures below are for the first" * (len(values) > 1)
 
 

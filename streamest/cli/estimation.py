@@ -9,19 +9,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from streamest.cli.options import (
-    ExperimentPath,
-    Format,
-    Json,
-    Scheduler,
-    Set,
-    Threads,
-    Unit,
-    open_experiment,
-    print_json,
-)
+from streamest.cli.options import ExperimentPath, Json, Scheduler, Set, Threads, open_experiment, print_json
 from streamest.cli.outputs import CurvesFolder, Html, Outputs, Plot, check_outputs
-from streamest.cli.recordings import Clicks, Keep, Merge, open_record, open_records
+from streamest.cli.recordings import Clicks, Format, Keep, Merge, Unit, open_record, open_records
 from streamest.cli.terminal.progress import progress, stages
 from streamest.errors import InputError
 

@@ -1,13 +1,13 @@
 """The command inspect."""
 
 from collections.abc import Iterator
-from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING
 
 import typer
 
-from streamest.cli.options import Format, Json, Unit, print_json
-from streamest.errors import InputError
+from streamest.cli.options import Json, print_json
+from streamest.cli.recordings import Clicks, Format, Merge, Unit, check_one
+from streamest.cli.terminal.progress import progress
 
 if TYPE_CHECKING:
     from streamest.clicks.batch import Batch
@@ -21,10 +21,8 @@ _UNITS = ((1.0, "s"), (1e-3, "ms"), (1e-6, "us"), (1e-9, "ns"), (1e-12, "ps"), (
 
 @app.command()
 def inspect(
-    clicks: Annotated[
-        list[Path], typer.Argument(metavar="CLICKS...", help="A recording, or a --record folder.")
-    ],
-    merge: Annotated[bool, typer.Option("--merge", help="The files are channels of one recording.")] = False,
+    clicks: Clicks,
+    merge: Merge = False,
     format: Format = None,
     unit: Unit = None,
     json: Json = False,
@@ -33,8 +31,7 @@ def inspect(
     from streamest.formats.inspection import summarise
     from streamest.formats.recording import merge_clicks
 
-    if len(clicks) > 1 and not merge:
-        raise InputError("inspect describes one recording. If the files are its channels, add --merge.")
+    check_one(clicks, merge)
     recording = merge_clicks(clicks, format=format, unit=unit)
     summary = summarise(recording, _with_progress(recording))
     if json:
@@ -44,14 +41,9 @@ def inspect(
 
 
 def _with_progress(recording: "Recording") -> Iterator["Batch"]:
-    from rich.console import Console
-    from rich.progress import Progress
-
-    console = Console(stderr=True)
-    with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
-        task = bar.add_task("reading", total=1.0)
+    with progress("reading") as show:
         for batch in recording:
-            bar.update(task, completed=recording.progress)
+            show(recording.progress)
             yield batch
 
 

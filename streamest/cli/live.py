@@ -9,16 +9,8 @@ from typing import Annotated, Literal
 
 import typer
 
-from streamest.cli.options import (
-    ExperimentPath,
-    Format,
-    Json,
-    Set,
-    Threads,
-    Unit,
-    open_experiment,
-    print_json,
-)
+from streamest.cli.options import ExperimentPath, Json, Set, Threads, open_experiment, print_json
+from streamest.cli.recordings import Clicks, Format, Merge, Unit, check_one
 from streamest.errors import InputError, RunFailed
 
 app = typer.Typer()
@@ -100,9 +92,7 @@ def serve(
 
 @app.command()
 def publish(
-    clicks: Annotated[
-        list[Path], typer.Argument(metavar="CLICKS...", help="A recording, or a --record folder.")
-    ],
+    clicks: Clicks,
     to: Annotated[str, typer.Option(metavar="URL", help="The daemon, as in tcp://127.0.0.1:5555.")],
     socket: Annotated[
         Literal["push", "pub", "dealer"], typer.Option(help="For a daemon on pull, sub or router.")
@@ -116,7 +106,7 @@ def publish(
         float | None,
         typer.Option(metavar="SECONDS", min=0, help="Give up if nothing is taken for this long."),
     ] = None,
-    merge: Annotated[bool, typer.Option("--merge", help="The files are channels of one recording.")] = False,
+    merge: Merge = False,
     format: Format = None,
     unit: Unit = None,
     json: Json = False,
@@ -127,8 +117,7 @@ def publish(
     from streamest.wire.playback import play
     from streamest.wire.publisher import Publisher
 
-    if len(clicks) > 1 and not merge:
-        raise InputError("publish sends one recording. If these files are its channels, add --merge")
+    check_one(clicks, merge)
     pace, recording = _speed(speed), merge_clicks(clicks, format=format, unit=unit)
     sent = told = 0
     try:

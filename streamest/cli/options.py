@@ -1,7 +1,6 @@
 """Arguments and output that the commands share."""
 
 import json
-import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -19,10 +18,6 @@ Set = Annotated[
     typer.Option("--set", metavar="NAME=VALUE", help="Set a fixed parameter, or a free one's reference."),
 ]
 Threads = Annotated[int | None, typer.Option(min=1, help="Threads to compute on. Default: every core.")]
-Format = Annotated[str | None, typer.Option("--format", help="The recording's format. Default: by content.")]
-Unit = Annotated[
-    str | None, typer.Option("--unit", help="The unit of the times in a text file that does not state it.")
-]
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster, not on local cores.")
 ]
@@ -45,14 +40,6 @@ def open_experiment(path: Path, settings: list[str] | None) -> "Experiment":
 
 def print_json(result: dict[str, Any]) -> None:
     """Write one object to standard output, with null in place of NaN and infinity."""
-    print(json.dumps(_finite(result), allow_nan=False))
+    from streamest.arrays import json_form
 
-
-def _finite(value: Any) -> Any:
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    print(json.dumps(json_form(result), allow_nan=False))

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from streamest.cli.options import ExperimentPath, Json, Scheduler, Set, Threads, open_experiment, print_json
+from streamest.cli.outputs import check_outputs
 from streamest.cli.terminal.progress import progress
 from streamest.errors import InputError
 
@@ -47,7 +48,7 @@ def simulate(
 
     experiment = open_experiment(experiment_path, settings)
     count, duration = _length(experiment, clicks, time)
-    _check_outputs(experiment_path, out, trajectory)
+    check_outputs([experiment_path], None, out, trajectory)
     if trajectory is not None:
         check_trajectory(experiment)
     record = experiment.record
@@ -113,14 +114,11 @@ def fisher(
     """How well the parameters can be known: the Fisher information and the Cramér-Rao bound."""
     from streamest import reference
     from streamest.cli.terminal import planning_tables as tables
-    from streamest.figures import canvas
     from streamest.figures import sweep as figures
     from streamest.planning import duration, sweeps
 
     experiment = open_experiment(experiment_path, settings)
-    _check_outputs(experiment_path, out, plot)
-    if plot is not None:
-        canvas.check_figure(plot)
+    check_outputs([experiment_path], plot, out)
     options: dict[str, Any] = {"keep": keep, "method": method, "tolerance": tolerance, "seed": seed}
     options |= {"estimator": estimator, "budget": budget}
     errors = dict(_target(experiment, text) for text in target or [])
@@ -179,7 +177,7 @@ def study(
     from streamest.planning import studies
 
     experiment = open_experiment(experiment_path, settings)
-    _check_outputs(experiment_path, out)
+    check_outputs([experiment_path], None, out)
     options: dict[str, Any] = {"records": records, "keep": keep, "mean_wait": mean_wait, "seed": seed}
     options["clicks"], options["time"] = _length(experiment, clicks, time)
     with progress("estimating") as show:
@@ -284,14 +282,3 @@ def _values(experiment: "Experiment", text: str) -> tuple[str, list[float]]:
             f"ends, or NAME=A,B,C; got {text!r}"
         ) from None
     return name.strip(), (np.geomspace if logarithmic else np.linspace)(*ends, int(points)).tolist()
-
-
-def _check_outputs(source: Path, *paths: Path | None) -> None:
-    """Before the work, not after it."""
-    taken = [source.resolve()]
-    for path in filter(None, paths):
-        if path.resolve() in taken:
-            raise InputError(f"{path}: this command already uses that file; write to another")
-        if path.is_dir() or not path.resolve().parent.is_dir():
-            raise InputError(f"{path}: cannot be written: it is a folder, or its folder does not exist")
-        taken.append(path.resolve())

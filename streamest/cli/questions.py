@@ -9,19 +9,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from streamest.cli.options import (
-    ExperimentPath,
-    Format,
-    Json,
-    Scheduler,
-    Set,
-    Threads,
-    Unit,
-    open_experiment,
-    print_json,
-)
+from streamest.cli.options import ExperimentPath, Json, Scheduler, Set, Threads, open_experiment, print_json
 from streamest.cli.outputs import check_outputs
-from streamest.cli.recordings import Clicks, Keep, Merge, open_record, open_records
+from streamest.cli.recordings import Clicks, Format, Keep, Merge, Unit, open_record, open_records
 from streamest.cli.terminal.progress import stages
 from streamest.errors import InputError
 
@@ -106,9 +96,7 @@ def states(
         )
     facts = {
         "Clicks": render.describe_input(result),
-        "At": ", ".join(
-            f"{p.name} = {p.value / p.unit().size:.6g} {p.unit().name}".rstrip() for p in experiment.free
-        ),
+        "At": render.describe_reference(experiment),
         "Mean chance": ", ".join(f"p{level} = {mean:.3g}" for level, mean in enumerate(result["mean"])),
         "Written": str(out),
     }

@@ -1,4 +1,4 @@
-"""The arguments by which the estimating commands are given their clicks."""
+"""The arguments by which commands are given their clicks."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
@@ -14,6 +14,10 @@ if TYPE_CHECKING:
 Clicks = Annotated[
     list[Path],
     typer.Argument(metavar="CLICKS...", help="A recording, or a --record folder. Several need --merge."),
+]
+Format = Annotated[str | None, typer.Option("--format", help="The recording's format. Default: by content.")]
+Unit = Annotated[
+    str | None, typer.Option("--unit", help="The unit of the times in a text file that does not state it.")
 ]
 Merge = Annotated[bool, typer.Option("--merge", help="The files are channels of one recording.")]
 Keep = Annotated[Literal["all", "channels", "times"], typer.Option(help="What to use of each click.")]
@@ -46,9 +50,13 @@ def open_records(
 def open_record(
     experiment: "Experiment", paths: list[Path], merge: bool, format: str | None, unit: str | None
 ) -> "ClickFiles":
+    check_one(paths, merge)
+    return open_records(experiment, paths, True, format, unit)[0]
+
+
+def check_one(paths: list[Path], merge: bool) -> None:
     if len(paths) > 1 and not merge:
         raise InputError(
             f"{paths[1]}: this command reads one recording. If the files are its channels, add --merge. "
             "`streamest fit` takes independent recordings"
         )
-    return open_records(experiment, paths, True, format, unit)[0]

@@ -26,11 +26,10 @@ from streamest.daemon.storage.recorder import Recorder
 from streamest.daemon.storage.store import Store
 from streamest.daemon.systemd import Notifier
 from streamest.daemon.web import WebServer
-from streamest.errors import RunFailed
+from streamest.errors import RunFailed, printable
 from streamest.estimate.reporting.provenance import provenance
 from streamest.estimate.reporting.report import Report
 from streamest.model import Experiment
-from streamest.model.wording import printable
 from streamest.wire.messages import Message
 
 log = logging.getLogger(__name__)

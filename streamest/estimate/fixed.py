@@ -8,7 +8,7 @@ import numpy as np
 from streamest.clicks.batch import Batch
 from streamest.errors import InputError
 from streamest.estimate.errors.advice import forbidden_warnings, input_warnings, with_file_warnings
-from streamest.estimate.reading import reading
+from streamest.estimate.reading import admitted
 from streamest.estimate.reporting.report import Matrix
 from streamest.filter.bank import Bank, State
 from streamest.filter.bank.program import DetectorModes
@@ -105,12 +105,8 @@ def scan(
 def filter_record(bank: Bank, record: Iterable[Batch]) -> tuple[State, Intake]:
     """The state after a whole record, and what went in."""
     intake, state, backlog = Intake(bank.modes), bank.start(), Backlog()
-    with reading() as read:
-        for batch in read(record):
-            backlog.add(intake.feed(batch))
-            while len(backlog) >= _PORTION:
-                state = bank.advance(state, backlog.take(_PORTION))
-        backlog.add(intake.close(finished=True))
-    while len(backlog):
-        state = bank.advance(state, backlog.take(_PORTION))
-    return state, intake
+    for events in admitted(intake, record):
+        backlog.add(events)
+        while len(backlog) >= _PORTION:
+            state = bank.advance(state, backlog.take(_PORTION))
+    return bank.advance(state, backlog.take(_PORTION)), intake

@@ -7,6 +7,8 @@ from streamest.clicks.batch import Batch
 from streamest.clicks.stretches import gathered
 from streamest.errors import InputError
 from streamest.estimate import progress
+from streamest.filter.events import Events
+from streamest.filter.intake import Intake
 
 
 class Reading:
@@ -35,3 +37,10 @@ def reading() -> Iterator[Reading]:
         if read.path is None or str(read.path) in str(error):
             raise
         raise InputError(f"{read.path}: {error}") from error.__cause__
+
+
+def admitted(intake: Intake, record: Iterable[Batch]) -> Iterator[Events]:
+    """The events of a whole record, piece by piece."""
+    with reading() as read:
+        yield from map(intake.feed, read(record))
+        yield intake.close(finished=True)

@@ -6,8 +6,8 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from streamest.errors import InputError
-from streamest.model.wording import printable, quote
+from streamest.errors import InputError, printable
+from streamest.model.wording import quote
 
 MAX_BYTES = 2**20
 

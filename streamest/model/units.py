@@ -24,6 +24,10 @@ class Unit:
     name: str = ""
     size: float = 1.0
 
+    def written(self, value: float, digits: int = 6) -> str:
+        """As in "130.9 ps"."""
+        return f"{value / self.size:.{digits}g} {self.name}".strip()
+
 
 def fitting_unit(choices: tuple[Unit, ...], value: float) -> Unit:
     """The largest of the choices in which the value is at least 1, or else the smallest."""

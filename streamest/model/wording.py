@@ -13,11 +13,6 @@ def quote(value: object) -> str:
     return text if len(text) <= 70 else text[:67] + "..."
 
 
-def printable(text: str) -> str:
-    """The text with every character that a terminal would act on written as an escape."""
-    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
-
-
 def label(name: str) -> str:
     """A key or name as it stands in a message: bare if it is a plain word."""
     return name if name.replace("-", "_").isidentifier() and len(name) <= 70 else quote(name)

@@ -8,7 +8,7 @@ from typing import Any
 from streamest.clicks.batch import Batch
 from streamest.errors import InputError
 from streamest.estimate import Report, progress
-from streamest.estimate.reading import reading
+from streamest.estimate.reading import admitted
 from streamest.filter.bank.program import DetectorModes
 from streamest.filter.dynamics import Keep
 from streamest.filter.events import RESTART
@@ -157,8 +157,5 @@ def _densities(experiment: Experiment, records: list[Iterable[Batch]], keep: Kee
     count = 0
     for own, record in zip(experiment.for_files(len(records)), records, strict=True):
         if (modes := DetectorModes(own, keep)).keep != "channels":
-            intake = Intake(modes)
-            with reading() as read:
-                count += sum(int((intake.feed(batch).codes < RESTART).sum()) for batch in read(record))
-                count += int((intake.close(finished=True).codes < RESTART).sum())
+            count += sum(int((events.codes < RESTART).sum()) for events in admitted(Intake(modes), record))
     return count

@@ -13,7 +13,7 @@ from streamest.arrays import Floats, Integers
 from streamest.clicks.batch import Batch
 from streamest.estimate import progress
 from streamest.estimate.errors.advice import forbidden_warnings, input_warnings, with_file_warnings
-from streamest.estimate.reading import reading
+from streamest.estimate.reading import admitted
 from streamest.filter.bank.program import DetectorModes, Program
 from streamest.filter.events import BEGIN, KIND, Events
 from streamest.filter.intake import Intake
@@ -126,10 +126,8 @@ def _spill(modes: DetectorModes, record: Iterable[Batch], file: IO[bytes]) -> In
         file.write(rows.tobytes())
 
     intake = Intake(modes, write)
-    with reading() as read:
-        for batch in read(record):
-            intake.feed(batch)
-        intake.close(finished=True)
+    for _ in admitted(intake, record):
+        pass
     return intake
 
 

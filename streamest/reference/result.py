@@ -3,9 +3,7 @@
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-import numpy as np
-
-from streamest.arrays import Floats
+from streamest.arrays import Floats, json_form
 from streamest.reference.renewal import Renewal
 from streamest.reference.waits import WaitStatistics
 
@@ -69,7 +67,7 @@ class FisherResult:
         parts = {"growth": asdict(self.growth), "waits": self.waits and asdict(self.waits)}
         if self.renewal is not None:
             parts["renewal"] = {name: getattr(self.renewal, name) for name in _RENEWAL_KEYS}
-        return {name: _plain(value) for name, value in (vars(self) | parts).items()}
+        return {name: json_form(value) for name, value in (vars(self) | parts).items()}
 
 
 _RENEWAL_KEYS = (
@@ -83,11 +81,3 @@ _RENEWAL_KEYS = (
     "moment_bound",
     "closed_form",
 )
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, np.ndarray):
-        return np.where(np.isfinite(value), value, None).tolist()  # type: ignore[call-overload]
-    return list(value) if isinstance(value, tuple) else value

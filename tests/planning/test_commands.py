@@ -102,8 +102,8 @@ def test_study_compares_both_estimators(write, tmp_path):
         (["--clicks", 5, "--sweep", "gamma=0:2:4:log"], "--sweep takes"),
         (["--clicks", 5, "--sweep", "gamma=1,nan,2", "--threads", 1], "finite"),
         (["--clicks", 5, "--plot", "figure.jpg"], ".png, .svg or .pdf"),
-        (["--clicks", 5, "--out", "missing/table.csv"], "its folder does not exist"),
-        (["--clicks", 5, "--out", "fluorescence.toml"], "already uses that file"),
+        (["--clicks", 5, "--out", "missing/table.csv"], "there is no folder missing"),
+        (["--clicks", 5, "--out", "fluorescence.toml"], "would be overwritten"),
     ],
 )
 def test_bad_options_say_what_to_give(write, tmp_path, monkeypatch, options, message):

@@ -1,13 +1,12 @@
 """The results of fisher and study, as tables for the terminal or as CSV."""
 
 import csv
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from rich.table import Table
 from rich.text import Text
 
-from streamest.cli.terminal.render import plain, render_facts, render_warnings, show
+from streamest.cli.terminal.render import render_facts, render_warnings, show, table_of
 from streamest.model import Experiment, Unit
 from streamest.planning.studies import Study
 from streamest.planning.sweeps import Sweep
@@ -60,7 +59,7 @@ def show_fisher(experiment: Experiment, result: FisherResult) -> None:
             f"mean {waits.mean:.6g}, variance {waits.variance:.6g}, "
             f"with covariances {waits.long_run_variance:.6g}"
         )
-    table = _table(["", "value", "Cramér-Rao", "F", f"late growth of F, per {per}"], rows)
+    table = table_of(["", "value", "Cramér-Rao", "F", f"late growth of F, per {per}"], rows)
     show(render_warnings(result.warnings), table, Text(), render_facts(facts))
 
 
@@ -77,7 +76,7 @@ def show_sweep(experiment: Experiment, sweep: Sweep) -> None:
     headings = [sweep.name, "clicks", f"time ({experiment.time_unit})"]
     show(
         render_warnings(sweep.warnings),
-        _table(headings + [f"Cramér-Rao {n}" for n in sweep.parameters], rows),
+        table_of(headings + [f"Cramér-Rao {n}" for n in sweep.parameters], rows),
     )
 
 
@@ -98,16 +97,7 @@ def show_study(experiment: Experiment, study: Study) -> None:
     ]
     statuses = ", ".join(f"{count:,} {status}" for status, count in study.statuses.items())
     facts = render_facts({"Records": f"{study.records:,}: {statuses}"})
-    show(render_warnings(study.warnings), _table(["", *columns], rows), Text(), facts)
-
-
-def _table(headings: list[str], rows: Iterable[list[str]]) -> Table:
-    table = Table(box=None, pad_edge=False, header_style="bold")
-    for heading in headings:
-        table.add_column(plain(heading), overflow="fold")
-    for row in rows:
-        table.add_row(*map(plain, row))
-    return table
+    show(render_warnings(study.warnings), table_of(["", *columns], rows), Text(), facts)
 
 
 def _figure(value: float | None, error: float | None = None, unit: Unit | None = None) -> str:

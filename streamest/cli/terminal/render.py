@@ -2,12 +2,17 @@
 
 import itertools
 import math
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
 
 from rich.console import Console, Group, RenderableType
 from rich.table import Table
 from rich.text import Text
+
+from streamest.errors import printable
+
+if TYPE_CHECKING:
+    from streamest.model import Experiment
 
 # Of more parameters than this, only the strongest correlations are listed.
 _MOST_IN_MATRIX = 8
@@ -16,24 +21,27 @@ _STYLES = {"trusted": "bold green", "doubtful": "bold red", "waiting": "bold"}
 
 def plain(text: object, style: str = "") -> Text:
     """With every character that a terminal would act on written as an escape."""
-    return Text("".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text)), style=style)
+    return Text(printable(text), style=style)
 
 
-def show(*parts: RenderableType) -> None:
-    Console(highlight=False).print(Group(*parts))
+def show(*parts: RenderableType, wrap: bool = True) -> None:
+    Console(highlight=False).print(Group(*parts), soft_wrap=not wrap)
 
 
 def render_warnings(warnings: Iterable[str]) -> RenderableType:
     return Group(*(Text.assemble(("warning: ", "yellow"), plain(warning)) for warning in warnings))
 
 
-def render_facts(facts: dict[str, str]) -> RenderableType:
+def render_facts(facts: Mapping[str, str | list[str]]) -> RenderableType:
+    """Each heading beside its text or its lines, unless there are none."""
     grid = Table.grid(padding=(0, 2))
     grid.add_column(style="bold", no_wrap=True)
     grid.add_column(overflow="fold")
     for heading, text in facts.items():
         if text:
-            grid.add_row(plain(heading), plain(text))
+            grid.add_row(
+                plain(heading), Text("\n").join(map(plain, [text] if isinstance(text, str) else text))
+            )
     return grid
 
 
@@ -87,7 +95,7 @@ def render_report(report: dict[str, Any]) -> RenderableType:
 def render_comparison(comparison: dict[str, Any]) -> RenderableType:
     """From the JSON form of a comparison."""
     best = comparison["models"][comparison["best"]]
-    table = _table("model", "free", "log-likelihood", "ΔAIC", "ΔBIC", "trusted")
+    table = table_of(["model", "free", "log-likelihood", "ΔAIC", "ΔBIC", "trusted"])
     for model in comparison["models"]:
         leads = ("–" if model[key] is None else f"{model[key] - best[key]:.1f}" for key in ("aic", "bic"))
         value = "–" if model["log_likelihood"] is None else f"{model['log_likelihood']:.2f}"
@@ -123,16 +131,8 @@ def _verdict(report: dict[str, Any]) -> RenderableType:
     from streamest.estimate.reporting.verdict import remarks, verdict
 
     findings = [Finding(finding["code"], finding["message"]) for finding in report.get("findings", [])]
-    outline = Report(
-        report["status"],
-        report["clicks"],
-        report["dropped"],
-        0,
-        0.0,
-        report["warnings"],
-        {},
-        findings=findings,
-    )
+    counts = report["clicks"], report["dropped"], report["gaps"], 0.0
+    outline = Report(report["status"], *counts, report["warnings"], {}, findings=findings)
     kind, headline = verdict(outline)
     lines = (
         Text.assemble(plain(f"{code or 'warning'}: ", "red" if code else "yellow"), plain(message))
@@ -141,10 +141,12 @@ def _verdict(report: dict[str, Any]) -> RenderableType:
     return Group(plain(headline, _STYLES[kind]), *lines)
 
 
-def _table(*headings: str) -> Table:
+def table_of(headings: Iterable[str], rows: Iterable[Iterable[str]] = ()) -> Table:
     table = Table(box=None, pad_edge=False, header_style="bold")
     for heading in headings:
         table.add_column(plain(heading), overflow="fold")
+    for row in rows:
+        table.add_row(*map(plain, row))
     return table
 
 
@@ -171,7 +173,7 @@ def _estimates(report: dict[str, Any], shown: dict[str, _Shown]) -> Table:
     headings = [
         h for k, h in enumerate(rows[0] if rows else ()) if k < 3 or any(r[h].strip("–") for r in rows)
     ]
-    table = _table(*headings)
+    table = table_of(headings)
     for row in rows:
         style = "bold" if row[""] in report["estimates"] else "italic"
         table.add_row(*(plain(row[heading], "" if heading else style) for heading in headings))
@@ -190,11 +192,10 @@ def _correlations(report: dict[str, Any]) -> list[RenderableType]:
 
     if len(chosen) > _MOST_IN_MATRIX:
         pairs = sorted(itertools.combinations(chosen, 2), key=lambda pair: -abs(correlation(*pair)))
-        table = _table("strongest correlations", "", "")
-        for p, q in pairs[:_MOST_IN_MATRIX]:
-            table.add_row(plain(names[p]), plain(names[q]), f"{correlation(p, q):+.2f}")
+        rows = ([names[p], names[q], f"{correlation(p, q):+.2f}"] for p, q in pairs[:_MOST_IN_MATRIX])
+        table = table_of(["strongest correlations", "", ""], rows)
     else:
-        table = _table("correlations", *(names[q] for q in chosen[:-1]))
+        table = table_of(["correlations", *(names[q] for q in chosen[:-1])])
         for k, p in enumerate(chosen[1:], 1):
             table.add_row(plain(names[p], "bold"), *(f"{correlation(p, q):+.2f}" for q in chosen[:k]))
     return [Text(), table]
@@ -207,3 +208,7 @@ def _describe_provenance(provenance: dict[str, Any] | None) -> str:
     listed = ", ".join(f"{file['file']} ({file['sha256'][:8]})" for file in files[:4])
     more = f" and {len(files) - 4} more" if len(files) > 4 else ""
     return f"streamest {provenance['version']}" + (f", from {listed}{more}" if files else "")
+
+
+def describe_reference(experiment: "Experiment") -> str:
+    return ", ".join(f"{p.name} = {p.unit().written(p.value)}" for p in experiment.free)

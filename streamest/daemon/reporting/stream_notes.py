@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from streamest.errors import printable
 from streamest.estimate.reporting.report import Finding, Report
-from streamest.model.wording import printable
 from streamest.wire.messages import split_warning
 
 FINDING_CODES = (

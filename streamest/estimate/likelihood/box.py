@@ -9,15 +9,19 @@ from streamest.arrays import Floats, Mask
 
 
 class Box:
-    """Named parameters, each between `low` and `high`."""
+    """Named parameters, each between `low` and `high`. A `scale` that is given holds everywhere."""
 
-    def __init__(self, names: Sequence[str], low: ArrayLike, high: ArrayLike) -> None:
-        self.names = tuple(names)
+    def __init__(
+        self, names: Sequence[str], low: ArrayLike, high: ArrayLike, scale: Floats | None = None
+    ) -> None:
+        self.names, self._scale = tuple(names), scale
         self.low, self.high = np.array(low, float), np.array(high, float)
         self.width = self.high - self.low
 
     def scale(self, theta: Floats) -> Floats:
         """A change in each parameter over which the likelihood of one click may change altogether."""
+        if self._scale is not None:
+            return self._scale
         floor = np.where(self.low > 0, 1e-6, np.where(self.low * self.high == 0, 1e-4, 0.05)) * self.width
         return np.asarray(np.clip(np.abs(theta), floor, self.width))
 

@@ -1,10 +1,9 @@
 """What an estimator says: plain immutable values, and their JSON form."""
 
-import math
 from dataclasses import InitVar, asdict, dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
-from streamest.arrays import Floats
+from streamest.arrays import Floats, json_form
 
 if TYPE_CHECKING:
     from streamest.estimate.checks.curves import Curves
@@ -151,14 +150,4 @@ class Report:
 
     def to_dict(self) -> dict[str, Any]:
         """The report as JSON holds it: lists, string keys, and None in place of NaN and infinity."""
-        return {key: _plain(value) for key, value in asdict(self).items()} | {"trusted": self.trusted}
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {str(key): _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if isinstance(value, float):
-        return float(value) if math.isfinite(value) else None
-    return value
+        return {key: json_form(value) for key, value in asdict(self).items()} | {"trusted": self.trusted}

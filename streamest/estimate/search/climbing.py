@@ -151,15 +151,6 @@ def contenders(peaks: list[Expansion], most: int = _MOST_PEAKS) -> list[Expansio
     return ranked(kept)[:most]
 
 
-class _FixedScale(Box):
-    def __init__(self, names: Sequence[str], low: Floats, high: Floats, scale: Floats) -> None:
-        super().__init__(names, low, high)
-        self._scale = scale
-
-    def scale(self, theta: Floats) -> Floats:
-        return self._scale
-
-
 def _step(problem: Box, climber: Climber) -> tuple[Floats, float, float]:
     """The point to try next, the gain that it promises, and its distance in units of the scales.
 
@@ -175,7 +166,7 @@ def _step(problem: Box, climber: Climber) -> tuple[Floats, float, float]:
         for end in (problem.low, problem.high)
     )
     bent = Expansion(theta, 0.0, gradient, here.information - np.diag(logs * gradient / base))
-    place = ascend(_FixedScale(problem.names, low, high, scale), bent, climber.radius, climber.frozen)
+    place = ascend(Box(problem.names, low, high, scale), bent, climber.radius, climber.frozen)
     target = np.where(logs, base * np.exp(logs * (place - theta) / base), place)
     target = problem.clip(np.where(place <= low, problem.low, np.where(place >= high, problem.high, target)))
     return target, float(bent.at(place)), float(np.linalg.norm((place - theta) / scale))

@@ -16,11 +16,6 @@ def is_rough(likelihood: Likelihood) -> bool:
     return len(likelihood.record) <= 1 << 14
 
 
-class _Warped(Box):
-    def scale(self, theta: Floats) -> Floats:
-        return np.ones(len(theta))
-
-
 @dataclass(eq=False)
 class Ascent:
     """One start on its way up, in the coordinates of `Warp`.
@@ -52,7 +47,7 @@ class Ascent:
         """
         problem = self.likelihood.problem
         warp = Warp(problem)
-        box = _Warped(problem.names, warp.low, warp.high)
+        box = Box(problem.names, warp.low, warp.high, np.ones(len(warp.low)))
         for _ in range(steps):
             here = self._corrected(_in_places(warp, self.here))
             target = ascend(box, here, self.radius)

@@ -124,6 +124,11 @@ class Bank:
         split = 1 + len(self.modes.dead_times)
         return state, Trail(rows[0], rows[1:split], rows[split : split + len(self.derivatives)])
 
+    def scores(self, state: State, events: Events) -> tuple[State, Floats]:
+        """As `advance`, with what each event adds to the first candidate's tr ξ; (P, N)."""
+        state, trail = self.follow(state, events)
+        return state, trail.scores
+
     def _trace(self, state: State, events: Events) -> tuple[State, Floats]:
         """The state after these events, and the fields of their trail as rows."""
         split = 1 + len(self.modes.dead_times)

@@ -20,6 +20,7 @@ from streamest.filter.dynamics import Dynamics, Keep, check_keep, dynamics
 from streamest.filter.events import BEGIN, KIND, RESTART, SILENCE, Events
 from streamest.jit import kernel
 from streamest.model import Experiment
+from streamest.model.ranges import Ranges
 
 REVIVE = 5 * KIND  # Plus a detector's index: its dead time ends.
 
@@ -66,8 +67,10 @@ class DetectorModes:
         self.experiment, self.keep = experiment, keep
         dead = np.array([detector.dead_time for detector in experiment.detectors])
         self.dead_times: Floats = (dead[:1] if keep == "times" else dead) / experiment.seconds_per_unit
-        low, high = np.array([[p.low for p in experiment.free], [p.high for p in experiment.free]])
-        generic = low + (high - low) * np.random.default_rng(0).uniform(0.01, 0.99, (8, len(low)))
+        ranges = Ranges(experiment.free)
+        generic = ranges.low + ranges.width * np.random.default_rng(0).uniform(
+            0.01, 0.99, (8, len(ranges.low))
+        )
         probe = dynamics(experiment, "all" if keep == "channels" else keep, generic, [])
         self.trace = probe.trace
         if experiment.timed:
@@ -99,19 +102,17 @@ class DetectorModes:
         """About the least and the greatest number of clicks a second that the ranges allow."""
         if self.given:
             return 0.0, math.inf
-        free = self.experiment.free
-        low, width = np.array([p.low for p in free]), np.array([p.high - p.low for p in free])
+        ranges, count = Ranges(self.experiment.free), 8 if len(self.trace) > 64 else 128
         # Crowded towards the ends, where the extremes mostly are.
-        places = np.random.default_rng(0).beta(0.2, 0.2, (8 if len(self.trace) > 64 else 128, len(free)))
-        maps = self.dynamics(low + width * places.clip(0, 1 - 1e-9), [])
+        places = np.random.default_rng(0).beta(0.2, 0.2, (count, len(ranges.low)))
+        maps = self.dynamics(ranges.low + ranges.width * places.clip(0, 1 - 1e-9), [])
         functionals = self.trace @ maps.conditioning[:, 0]
         rates = np.maximum((functionals * maps.steady).sum(axis=2), 0)
         slowest = (rates / (1 + rates * self.dead_times)).sum(axis=1).min()
         # A source that blinks, or runs down, can be far brighter for a while than on average.
         fastest = np.abs(functionals.sum(axis=1)).max()
-        return float(slowest / self.experiment.seconds_per_unit), float(
-            fastest / self.experiment.seconds_per_unit
-        )
+        unit = self.experiment.seconds_per_unit
+        return float(slowest / unit), float(fastest / unit)
 
     def compile(self, events: Events, cursor: Cursor) -> tuple[Program, Cursor]:
         """The steps of these events, and the cursor after them."""

@@ -129,7 +129,6 @@ class TimedBank(Bank):
         return state, Trail(survival, densities, scores)
 
     def scores(self, state: State, events: Events) -> tuple[State, Floats]:
-        """As `advance`, with what each event adds to the first candidate's tr ξ; (P, N)."""
         parts = [np.zeros((len(self.derivatives), 0))]
         for piece in _by_period(events):
             state, scores = self._take(state, piece, True)

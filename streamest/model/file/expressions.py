@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from streamest.errors import InputError
+from streamest.errors import InputError, printable
 from streamest.model import units
 from streamest.model.file.quantities import dimension
 from streamest.model.file.syntax import FUNCTIONS, OPERATORS, Program, Step
-from streamest.model.wording import printable, quote, suggest
+from streamest.model.wording import quote, suggest
 from streamest.propagation import jets
 from streamest.propagation.jets import Jet
 

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from streamest.errors import InputError
+from streamest.errors import InputError, printable
 from streamest.model import units
 from streamest.model.file.expressions import located
 from streamest.model.text import read_text
-from streamest.model.wording import printable, quote
+from streamest.model.wording import quote
 from streamest.propagation.jitter import Histogram
 
 _NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"

@@ -20,12 +20,10 @@ import numpy as np
 
 from streamest.arrays import Floats
 from streamest.errors import InputError
-from streamest.filter.bank import Bank, State
 from streamest.filter.bank.program import DetectorModes
 from streamest.filter.banks import make_bank
 from streamest.filter.events import BEGIN, Backlog, Events
 from streamest.filter.intake import Intake
-from streamest.filter.timed.bank import TimedBank
 from streamest.model import Experiment
 from streamest.propagation.process import Process
 from streamest.reference.bound import invert
@@ -103,18 +101,10 @@ def _samples(request: Request, experiment: Experiment, whole: bool) -> Iterator[
             backlog.add(intake.close(finished=True) if batch is None else intake.feed(batch))
             while (len(backlog) >= 2 * _PIECE and not whole) or batch is None:
                 events = backlog.take(len(backlog) if batch is None else _PIECE)
-                state, scores = _increments(bank, state, events)
+                state, scores = bank.scores(state, events)
                 yield _sample(events, scores, extent.timed)
                 if batch is None:
                     break
-
-
-def _increments(bank: Bank, state: State, events: Events) -> tuple[State, Floats]:
-    """The state after these events, and what each adds to tr ξ; (P, N)."""
-    if isinstance(bank, TimedBank):
-        return bank.scores(state, events)
-    state, trail = bank.follow(state, events)
-    return state, trail.scores
 
 
 def _sample(events: Events, scores: Floats, timed: bool) -> _Sample:
