@@ -14,13 +14,14 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from streamest.arrays import Floats, Indices, Integers
-from streamest.jit import routine
+from streamest.jit import kernel
 from streamest.propagation import dual
 
 # The series needs at most this many terms, for ‖Gh‖ ≤ 2.
 _TERMS = 28
 # Entries below this share of a power's greatest are dropped: subnormal products are slow.
 _EXTINCT = 1e-130
+_inline = kernel(_nrt=False, forceinline=True)
 
 
 class Powers(NamedTuple):
@@ -79,7 +80,7 @@ def _first_power(step: Floats, inside: Indices) -> Floats:
     return power
 
 
-@routine
+@_inline
 def wait(
     powers: Powers, mode: int, span: float, trace: Floats, x: Floats, y: Floats, spare: Floats, sums: Floats
 ) -> bool:
@@ -96,23 +97,28 @@ def wait(
                 greatest = max(greatest, abs(spare[q, i]))
         if greatest < 1e-20:
             break
-    allowed = normalise(trace, x, x, sums)
+    allowed = True
     while count:
-        if count % 2:
+        if count > 2 * np.floor(count / 2):
             _by_power(powers.matrices[level], x, y)
-            allowed &= normalise(trace, y, x, sums)
             sums[0] += powers.scales[level]
-        count, level = count // 2, level + 1
-    return allowed
+            if 1e-3 < dot(trace, y[0]) < 1e3:
+                for q in range(len(x)):
+                    for i in range(x.shape[1]):
+                        x[q, i] = y[q, i]
+            else:
+                allowed &= normalise(trace, y, x, sums)
+        count, level = np.floor(count / 2), level + 1
+    return allowed & normalise(trace, x, x, sums)
 
 
-@routine
+@_inline
 def act(powers: Powers, number: int, x: Floats, y: Floats) -> None:
     """y = M x, for the map of this number."""
     _by_sparse(powers, len(powers.paces) + number, 1.0, x, y)
 
 
-@routine
+@_inline
 def dot(a: Floats, b: Floats) -> float:
     total = 0.0
     for i in range(len(a)):
@@ -120,7 +126,7 @@ def dot(a: Floats, b: Floats) -> float:
     return total
 
 
-@routine
+@_inline
 def normalise(trace: Floats, y: Floats, x: Floats, sums: Floats) -> bool:
     """x = y / tr y, with ln tr y added to the sums. False, and no change, if nothing is left of y."""
     z = dot(trace, y[0])
@@ -135,7 +141,7 @@ def normalise(trace: Floats, y: Floats, x: Floats, sums: Floats) -> bool:
     return True
 
 
-@routine
+@_inline
 def _by_sparse(powers: Powers, index: int, factor: float, x: Floats, y: Floats) -> None:
     """y = factor × A x, for the A of this index in the stack."""
     (starts, columns, values), (depth, n) = powers.stack, x.shape
@@ -150,7 +156,7 @@ def _by_sparse(powers: Powers, index: int, factor: float, x: Floats, y: Floats) 
             y[q, i] = factor * total
 
 
-@routine
+@_inline
 def _by_power(power: Floats, x: Floats, y: Floats) -> None:
     depth, n = x.shape
     for q in range(depth):
