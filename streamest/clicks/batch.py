@@ -7,6 +7,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from streamest.errors import InputError
 
+# The tick of tags whose source does not state one, and the channel of a PicoQuant sync input.
+USUAL_TICK, SYNC_INPUT = 1e-12, -1
+# A tag and a channel.
+BYTES_PER_CLICK = 12
+
 
 @dataclass(frozen=True, eq=False)
 class Batch:
@@ -30,6 +35,11 @@ class Batch:
 
     def __len__(self) -> int:
         return len(self.tags)
+
+
+def no_clicks(tick: float | None, *, gap: bool = False, period: float | None = None) -> Batch:
+    """A batch that only tells of the clock, or of a gap."""
+    return Batch(np.empty(0, np.int64), np.empty(0, np.int32), tick, gap=gap, period=period)
 
 
 def as_batch(

@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamest.arrays import Integers
+from streamest.clicks.batch import SYNC_INPUT
 from streamest.jit import kernel
 
 Detectors = NDArray[np.int16]
@@ -24,8 +25,6 @@ EARLIEST, LATEST = -(2**63), 2**63 - 1
 # How many followers judge a leap, and how many late clicks in a row make a restart.
 _WITNESSES, _RESTART_RUN = 16, 256
 _MOST_HELD, _MOST_STRANGERS = 1 << 21, 8
-# The channel of a PicoQuant sync input.
-SYNC_INPUT = -1
 # The kernel's marks. After a restart, RESUME is the old clock's highest tag. WILD is the last wild one.
 _HIGH, _PROMISED, _UNTIL, _RESUME, _FIRST, _TAKEN, _WILD, _LAST = range(8)
 _DONE, _RESTARTED = 0, 1
@@ -125,10 +124,8 @@ class Orderer:
     def load(self, state: dict[str, NDArray[np.integer]]) -> None:
         # Format 1 counted neither sync tags nor each stranger's clicks.
         self.counts = np.append(state["counts"], 0)[:4].astype(np.int64)
-        self._marks, clicks = (
-            state["marks"].astype(np.int64),
-            state.get("stranger_clicks", 0 * state["strangers"]),
-        )
+        clicks = state.get("stranger_clicks", 0 * state["strangers"])
+        self._marks = state["marks"].astype(np.int64)
         self.strangers = dict(zip(state["strangers"].tolist(), clicks.tolist(), strict=True))
         self._undecided = Ordered(
             state["undecided_tags"].astype(np.int64), state["undecided_detectors"].astype(np.int16)
@@ -173,10 +170,8 @@ class Orderer:
         length, held = self._end - self._start, slice(self._start, self._end)
         tags, detectors = self._tags, self._detectors
         if 2 * (length + extra) > len(tags):
-            tags, detectors = (
-                np.empty(3 * (length + extra), np.int64),
-                np.empty(3 * (length + extra), np.int16),
-            )
+            size = 3 * (length + extra)
+            tags, detectors = np.empty(size, np.int64), np.empty(size, np.int16)
         tags[:length], detectors[:length] = self._tags[held], self._detectors[held]
         self._tags, self._detectors, self._start, self._end = tags, detectors, 0, length
 

@@ -14,13 +14,13 @@ def coalesce(batches: Iterable[Batch], clicks: int = 2**16) -> Iterator[Batch]:
     size, until = 0, None
     for batch in batches:
         if group and (size >= clicks or not _continues(batch, group[0], until)):
-            yield _joined(group, until)
+            yield joined(group, until)
             group, size, until = [], 0, None
         group.append(batch)
         size += max(len(batch), 1)
         until = until if batch.until is None else batch.until
     if group:
-        yield _joined(group, until)
+        yield joined(group, until)
 
 
 def _continues(batch: Batch, first: Batch, until: int | None) -> bool:
@@ -32,7 +32,8 @@ def _continues(batch: Batch, first: Batch, until: int | None) -> bool:
     return (batch.until is None or batch.until >= until) and (not len(batch) or batch.tags.min() >= until)
 
 
-def _joined(group: list[Batch], until: int | None) -> Batch:
+def joined(group: list[Batch], until: int | None = None) -> Batch:
+    """Batches of one clock, with no gap between them, as one."""
     if len(group) == 1:
         return group[0]
     tags = np.concatenate([batch.tags for batch in group])

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamest.arrays import Integers
-from streamest.clicks.batch import Batch
+from streamest.clicks.batch import SYNC_INPUT, USUAL_TICK, Batch
 from streamest.clicks.pairs import (
     Afterpulsing,
     Delay,
@@ -19,7 +19,6 @@ from streamest.clicks.pairs import (
 from streamest.clicks.periods import find_period
 
 _KEPT, _MOST_CHANNELS, _FEWEST = 1 << 19, 16, 100
-_SYNC_INPUT = -1
 
 
 @dataclass(frozen=True)
@@ -94,7 +93,7 @@ class TimingSurvey:
     """Keeps each channel's first half million tags, from the stretch between gaps that has the most."""
 
     def __init__(self) -> None:
-        self._best, self._run = _Run({}, 1e-12, None), _Run({}, 1e-12, None)
+        self._best, self._run = _Run({}, USUAL_TICK, None), _Run({}, USUAL_TICK, None)
 
     def add(self, batch: Batch) -> None:
         run = self._run
@@ -153,8 +152,8 @@ def _period_of(trains: dict[int, Integers], tick: float, near: float | None) -> 
 
 def _sync_among(trains: dict[int, Integers], tick: float) -> int | None:
     """A sync is regular; or, if it is filtered, keeps to its grid far better than any other channel."""
-    if _SYNC_INPUT in trains:
-        return _SYNC_INPUT
+    if SYNC_INPUT in trains:
+        return SYNC_INPUT
     intervals = {c: np.diff(tags[: 1 << 14]).astype(float) for c, tags in trains.items()}
     for channel, waits in intervals.items():
         low, high = np.quantile(waits, [0.02, 0.6])

@@ -9,6 +9,7 @@ from concurrent.futures import Future
 from dataclasses import replace
 from typing import Any, Self
 
+from streamest.clicks.batch import BYTES_PER_CLICK
 from streamest.daemon.background_task import in_background
 from streamest.daemon.feeding import Feeder, compile_kernels
 from streamest.daemon.receiving.admission import Admission, Counts
@@ -35,7 +36,6 @@ from streamest.wire.messages import Message
 log = logging.getLogger(__name__)
 
 _STUCK_SECONDS, _PARTING_SECONDS = 120.0, 30.0
-_BYTES_PER_CLICK = 12
 
 
 class Daemon:
@@ -180,7 +180,7 @@ class Daemon:
     def _turn(self) -> None:
         """Use a portion of what has arrived, see to everything else, and wait if there is nothing to do."""
         inbox, heard, new_run_at = self._inbox, self._receiver.heard, self._new_run_at
-        arrivals = inbox.take(_BYTES_PER_CLICK * self._feeder.portion, before=new_run_at)
+        arrivals = inbox.take(BYTES_PER_CLICK * self._feeder.portion, before=new_run_at)
         self._working_since = arrivals[0].arrived if arrivals else None
         if new_run_at is not None and not arrivals:
             self._start_new_run()

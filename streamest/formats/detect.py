@@ -1,14 +1,27 @@
-"""Recognising a format by its content."""
+"""The formats, and recognising each by its content."""
 
 from streamest.errors import InputError
 from streamest.formats import hdf5
-from streamest.formats.binary import DECODERS
 from streamest.formats.devices import becker_hickl, id_quantique, qutools, s_fifteen, swabian, ttbin
 from streamest.formats.picoquant import legacy, ptu, timeharp
+from streamest.formats.records import RecordDecoder
 from streamest.formats.tables import matlab, numpy_files
 from streamest.formats.text import lines
 from streamest.wire import recorded
 
+DECODERS: dict[str, type[RecordDecoder]] = {
+    "ptu": ptu.PtuDecoder,
+    "pt2": legacy.PicoHarpDecoder,
+    "pt3": legacy.PicoHarpDecoder,
+    "ht2": legacy.HydraHarpDecoder,
+    "ht3": legacy.HydraHarpDecoder,
+    "t3r": timeharp.T3rDecoder,
+    "qutools": qutools.QutoolsDecoder,
+    "swabian": swabian.SwabianDecoder,
+    "spc": becker_hickl.SpcDecoder,
+    "s-fifteen": s_fifteen.SFifteenDecoder,
+    "id-quantique": id_quantique.IdQuantiqueDecoder,
+}
 FORMATS = (*DECODERS, "ttbin", "photon-hdf5", "npy", "npz", "matlab", "text", "streamest")
 _ALIASES = {
     "csv": "text", "tsv": "text", "txt": "text", "hdf5": "photon-hdf5", "h5": "photon-hdf5",

@@ -8,8 +8,7 @@ from pathlib import Path
 
 from streamest.clicks.batch import Batch
 from streamest.errors import InputError
-from streamest.formats.binary import DECODERS
-from streamest.formats.detect import detect, format_named
+from streamest.formats.detect import DECODERS, detect, format_named
 from streamest.formats.records import RecordDecoder
 from streamest.formats.source import GZIP_MAGIC, HEAD_BYTES, naming
 from streamest.formats.tables.units import parse_unit

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from streamest.errors import InputError, import_extra
-from streamest.formats.source import Source
+from streamest.formats.source import RawFile
 
 MAGIC = b"\x89HDF\r\n\x1a\n"
 # What h5py raises on a damaged file, or on one that has something else where a group or an array belongs.
@@ -22,7 +22,7 @@ _FAULTS = (
 
 
 @contextmanager
-def open_hdf5(source: Source, format: str) -> Iterator[Any]:
+def open_hdf5(source: RawFile, format: str) -> Iterator[Any]:
     """The file, with every fault met while reading it turned into an InputError."""
     if source.compressed:
         raise InputError(f"is {format} compressed with gzip, which cannot be read in place. Unpack it.")

@@ -9,15 +9,13 @@ from typing import Any
 import numpy as np
 
 from streamest.arrays import Integers
-from streamest.clicks.batch import Batch
+from streamest.clicks.batch import SYNC_INPUT, USUAL_TICK, Batch
 from streamest.clicks.timing_survey import TimingHints, TimingSurvey
 from streamest.errors import InputError
 from streamest.formats.doubts import Doubt
-from streamest.formats.picoquant.records import SYNC_CHANNEL
 from streamest.formats.recording import Recording
 from streamest.formats.tables.disorder import split_by_channel
 
-_DEFAULT_TICK = 1e-12
 _INTERVALS_KEPT = 64
 _MOST_STRAYS = 8
 _EDGE_BY_CHANCE = 3e-4
@@ -74,7 +72,7 @@ class Summary:
             "duration_seconds": self.duration,
             "warnings": list(self.warnings),
             "gaps": self.gaps,
-            "tick_seconds": self.tick or _DEFAULT_TICK,
+            "tick_seconds": self.tick or USUAL_TICK,
             "tick_assumed": self.tick is None,
             "rates_per_second": by_channel("rate"),
             "shortest_interval_seconds": by_channel("shortest_interval"),
@@ -119,7 +117,7 @@ def summarise(recording: Recording, batches: Iterable[Batch] | None = None) -> S
     # Times that the file itself gives reason to doubt would suggest nonsense.
     sound = not any(code == Doubt.code for code, _ in recording.findings)
     timing = survey.hints() if sound else TimingHints(period, stated=period is not None)
-    syncs = (timing.sync, SYNC_CHANNEL if recording.format in ("ptu", "ht2") else None)
+    syncs = (timing.sync, SYNC_INPUT if recording.format in ("ptu", "ht2") else None)
     described = {
         number: ChannelSummary(
             clicks=channel.clicks,
@@ -136,7 +134,7 @@ class _Clock:
     """Adds up the stretches between gaps: `watched` without the gaps, `duration` with them."""
 
     def __init__(self) -> None:
-        self.tick = _DEFAULT_TICK
+        self.tick = USUAL_TICK
         self.watched = self.duration = self.longest_silence = 0.0
         self._stretch: tuple[int, int] | None = None
         self._previous_end: int | None = None

@@ -10,27 +10,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamest.arrays import Integers
-from streamest.clicks.batch import Batch
+from streamest.clicks.batch import USUAL_TICK, Batch, no_clicks
 from streamest.errors import InputError
 from streamest.formats.doubts import MissingChannel
-from streamest.formats.pulsed import PICOSECOND
 
 _EARLIEST, _LATEST = -(2**63), 2**63 - 1
 _BLOCK = 33
 _MISSED_BY_CHANCE = 30
 
 
-class Part(Iterable[Batch], Protocol):
+class MergedFile(Iterable[Batch], Protocol):
     """One of the files."""
 
     path: Path
     warnings: list[str]
+    progress: float
 
     @property
     def tick(self) -> float | None: ...
-
-    @property
-    def progress(self) -> float: ...
 
 
 class Interleaved:
@@ -43,11 +40,11 @@ class Interleaved:
         notes: warnings that every pass gives.
     """
 
-    cut_short = False
+    cut_short, progress = False, 0.0
 
-    def __init__(self, parts: Sequence[Part], default_tick: float | None, notes: Sequence[str]) -> None:
+    def __init__(self, parts: Sequence[MergedFile], default_tick: float | None, notes: Sequence[str]) -> None:
         self._parts, self._notes = parts, notes
-        ticks = [part.tick or default_tick or PICOSECOND for part in parts]
+        ticks = [part.tick or default_tick or USUAL_TICK for part in parts]
         self.tick = min(ticks) if any(part.tick for part in parts) else None
         self._factors = [round(tick / min(ticks)) for tick in ticks]
         for part, tick, factor in zip(parts, ticks, self._factors, strict=True):
@@ -57,49 +54,42 @@ class Interleaved:
                     f"{parts[ticks.index(min(ticks))].path}, so they are not channels of one recording"
                 )
 
-    @property
-    def progress(self) -> float:
-        return min(part.progress for part in self._parts)
-
     def read(self, warnings: list[str]) -> Iterator[Batch]:
         warnings += self._notes
-        heads = [_Head(part, factor) for part, factor in zip(self._parts, self._factors, strict=True)]
+        cursors = [_Cursor(part, factor) for part, factor in zip(self._parts, self._factors, strict=True)]
         losses: list[tuple[int, int]] = []
         gap, left_out = False, 0
-        while unfinished := [head for head in heads if not head.finished]:
-            behind = min(unfinished, key=lambda head: head.frontier)
+        while unfinished := [cursor for cursor in cursors if not cursor.finished]:
+            behind = min(unfinished, key=lambda cursor: cursor.frontier)
             losses += behind.advance()
-            period = _agree(behind, heads)
-            frontier = min(head.frontier for head in heads)
-            tags, channels = _take(heads, frontier)
+            self.progress = min(part.progress for part in self._parts)
+            period = _agree(behind, cursors)
+            frontier = min(cursor.frontier for cursor in cursors)
+            tags, channels = _take(cursors, frontier)
             for since, until in sorted(loss for loss in losses if loss[0] <= frontier):
                 before = int(np.searchsorted(tags, since, "right"))
                 after = max(int(np.searchsorted(tags, until)), before)
                 if before:
                     yield Batch(tags[:before], channels[:before], self.tick, gap=gap, period=period)
-                tags, channels, gap, left_out = (
-                    tags[after:],
-                    channels[after:],
-                    True,
-                    left_out + after - before,
-                )
+                tags, channels, gap = tags[after:], channels[after:], True
+                left_out += after - before
             losses = [loss for loss in losses if loss[1] > frontier]
             if len(tags):
                 yield Batch(tags, channels, self.tick, gap=gap, period=period)
                 gap = False
         if gap:
-            yield Batch(np.empty(0, np.int64), np.empty(0, np.int32), self.tick, gap=True)
+            yield no_clicks(self.tick, gap=True)
         for part in self._parts:
             warnings += [type(warning)(f"{part.path.name}: {warning}") for warning in part.warnings]
         if left_out:
             warnings.append(f"{left_out} clicks were left out, because another file has a gap at their time")
-        warnings += _coverage_doubts(heads)
+        warnings += _coverage_doubts(cursors)
 
 
-class _Head:
+class _Cursor:
     """How far one part has been read: all its clicks up to `frontier` are held or passed on."""
 
-    def __init__(self, part: Part, factor: int) -> None:
+    def __init__(self, part: MergedFile, factor: int) -> None:
         self.path, self._batches, self._factor = part.path, iter(part), factor
         self.tags, self.channels = np.empty(0, np.int64), np.empty(0, np.int32)
         self.frontier, self.first, self.last = _EARLIEST, _LATEST, _EARLIEST
@@ -142,57 +132,58 @@ class _Head:
         return losses
 
 
-def _agree(head: _Head, heads: Sequence[_Head]) -> float | None:
+def _agree(cursor: _Cursor, cursors: Sequence[_Cursor]) -> float | None:
     """The period of them all. Refuses a part that shares a channel with another, or has another period."""
-    period = next((other.period for other in heads if other.period), None)
-    for other in heads:
-        if other is not head and (shared := head.numbers & other.numbers):
+    period = next((other.period for other in cursors if other.period), None)
+    for other in cursors:
+        if other is not cursor and (shared := cursor.numbers & other.numbers):
             raise InputError(
-                f"{head.path}: has channel {min(shared)}, as {other.path} does, and --merge takes files that "
-                "hold different channels. For separate runs leave it out; else number the channels apart."
+                f"{cursor.path}: has channel {min(shared)}, as {other.path} does, and --merge takes files "
+                "that hold different channels. For separate runs leave it out; "
+                "else number the channels apart."
             )
-        if head.period and other.period and not math.isclose(head.period, other.period, rel_tol=1e-14):
+        if cursor.period and other.period and not math.isclose(cursor.period, other.period, rel_tol=1e-14):
             raise InputError(
-                f"{head.path}: its period of {head.period!r} s is not the {other.period!r} s of "
+                f"{cursor.path}: its period of {cursor.period!r} s is not the {other.period!r} s of "
                 f"{other.path}, so their clocks drift apart and they cannot be merged"
             )
     return period
 
 
-def _take(heads: Sequence[_Head], frontier: int) -> tuple[Integers, NDArray[np.int32]]:
+def _take(cursors: Sequence[_Cursor], frontier: int) -> tuple[Integers, NDArray[np.int32]]:
     """All that is held up to `frontier`, in order of time."""
     tags, channels = [], []
-    for head in heads:
-        ready = head.tags <= frontier
-        tags.append(head.tags[ready])
-        channels.append(head.channels[ready])
-        head.tags, head.channels = head.tags[~ready], head.channels[~ready]
+    for cursor in cursors:
+        ready = cursor.tags <= frontier
+        tags.append(cursor.tags[ready])
+        channels.append(cursor.channels[ready])
+        cursor.tags, cursor.channels = cursor.tags[~ready], cursor.channels[~ready]
     joined = np.concatenate(tags)
     order = np.argsort(joined, kind="stable")
     joined = joined[order]
-    for head in heads:
-        head.others_before += int(np.searchsorted(joined, head.first))
-        if len(joined) and joined[-1] > head.last and not len(head.tags):
-            head.others_after += len(joined) - int(np.searchsorted(joined, head.last, "right"))
+    for cursor in cursors:
+        cursor.others_before += int(np.searchsorted(joined, cursor.first))
+        if len(joined) and joined[-1] > cursor.last and not len(cursor.tags):
+            cursor.others_after += len(joined) - int(np.searchsorted(joined, cursor.last, "right"))
     return joined, np.concatenate(channels)[order]
 
 
-def _coverage_doubts(heads: Sequence[_Head]) -> list[str]:
+def _coverage_doubts(cursors: Sequence[_Cursor]) -> list[str]:
     """A part that begins late or ends early: at its usual share, it would have had many clicks there."""
-    total = sum(head.clicks for head in heads)
+    total = sum(cursor.clicks for cursor in cursors)
     doubts: list[str] = []
-    for head in heads:
-        beside = total - head.clicks - head.others_before - head.others_after
-        for others, how in ((head.others_before, "begins after"), (head.others_after, "ends before")):
-            if head.clicks and others * head.clicks > _MISSED_BY_CHANCE * max(beside, _MISSED_BY_CHANCE):
+    for cursor in cursors:
+        beside = total - cursor.clicks - cursor.others_before - cursor.others_after
+        for others, how in ((cursor.others_before, "begins after"), (cursor.others_after, "ends before")):
+            if cursor.clicks and others * cursor.clicks > _MISSED_BY_CHANCE * max(beside, _MISSED_BY_CHANCE):
                 message = (
-                    f"{head.path.name} {how} {others} clicks of the other files, and that time counts as "
+                    f"{cursor.path.name} {how} {others} clicks of the other files, and that time counts as "
                     "silence on its channel. If it was not recording then, set `start` and `end` under "
                     "[record]; if the files are separate runs, leave out --merge."
                 )
                 doubts.append(MissingChannel(message))
-        if not head.clicks:
-            doubts.append(f"{head.path.name} holds no clicks")
+        if not cursor.clicks:
+            doubts.append(f"{cursor.path.name} holds no clicks")
     return doubts
 
 

@@ -11,13 +11,13 @@ import numpy as np
 
 from streamest.clicks.batch import Batch
 from streamest.errors import InputError, printable
-from streamest.formats.binary import DECODERS, BinaryFile
-from streamest.formats.detect import detect, format_named
+from streamest.formats.detect import DECODERS, detect, format_named
 from streamest.formats.devices.ttbin import Ttbin
 from streamest.formats.doubts import NO_CHANNELS, CoarseTimes, Doubt
 from streamest.formats.interleave import Interleaved, number_files
 from streamest.formats.photon_hdf5.reader import PhotonHdf5
-from streamest.formats.source import Source, naming
+from streamest.formats.records import BinaryFile
+from streamest.formats.source import RawFile, naming
 from streamest.formats.stream import RecordedStream
 from streamest.formats.tables.matlab import open_matlab
 from streamest.formats.tables.numpy_files import open_npy, open_npz
@@ -35,11 +35,8 @@ class _Reader(Protocol):
     def read(self, warnings: list[str]) -> Iterator[Batch]: ...
 
 
-class _Origin(Protocol):
-    cut_short: bool
-
-    @property
-    def progress(self) -> float: ...
+# What knows how far a pass has come, and whether its bytes were cut short.
+_Origin = RawFile | RecordedStream | Interleaved
 
 
 class Recording:
@@ -50,7 +47,10 @@ class Recording:
         paths: all of its files.
         format: the name of its format, as --format takes it.
         warnings: what the user should know about the file; complete once a pass has ended.
+        progress: how far the pass under way has come, from 0 to 1.
     """
+
+    progress = 0.0
 
     def __init__(self, path: Path, format: str, reader: _Reader, source: _Origin, channel: int) -> None:
         self.path = path
@@ -58,7 +58,6 @@ class Recording:
         self.format = format
         self.warnings: list[str] = []
         self._reader, self._source, self._channel = reader, source, channel
-        self._progress = 0.0
         self._merged = False
 
     @property
@@ -72,14 +71,9 @@ class Recording:
         with naming(self.path):
             return self._reader.tick
 
-    @property
-    def progress(self) -> float:
-        """How far the pass under way has come, from 0 to 1."""
-        return self._progress
-
     def __iter__(self) -> Iterator[Batch]:
         self.warnings.clear()
-        self._progress = 0.0
+        self.progress = 0.0
         clicks = repeated = backwards = 0
         with naming(*self.paths):
             for batch in self._reader.read(self.warnings):
@@ -88,12 +82,12 @@ class Recording:
                     stalls = stalls[batch.channels[stalls] == batch.channels[stalls + 1]]
                     same = int(np.count_nonzero(batch.tags[stalls] == batch.tags[stalls + 1]))
                     repeated, backwards = repeated + same, backwards + len(stalls) - same
-                self._progress = self._source.progress
+                self.progress = self._source.progress
                 if self._channel != 1 and NO_CHANNELS in self.warnings:
                     channels = np.where(batch.channels == 1, np.int32(self._channel), batch.channels)
                     batch = replace(batch, channels=channels)
                 yield batch
-        self._progress = 1.0
+        self.progress = 1.0
         self.warnings[:] = [type(warning)(printable(warning)) for warning in self.warnings]
         if len(self.paths) > 1:  # Each file has been judged by itself.
             return
@@ -143,13 +137,13 @@ def open_clicks(
     with naming(path):
         format = format and format_named(format)
         seconds = parse_unit(unit) if unit else None
-        source: Source | RecordedStream
+        source: RawFile | RecordedStream
         reader: _Reader
         if format == "streamest" or (not format and is_recorded(path)):
             format = "streamest"
             reader = source = RecordedStream(path, seconds)
         else:
-            source = Source(path)
+            source = RawFile(path)
             format = format or detect(source.head, path.suffix)
             if format in _TABLES:
                 return Recording(path, format, _TABLES[format](source, seconds, tick), source, channel)

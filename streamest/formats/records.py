@@ -1,26 +1,40 @@
 """What the binary formats share: a header, then records of one size."""
 
+import copy
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from decimal import Decimal
+from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from streamest.arrays import Integers, Mask
-from streamest.clicks.batch import Batch
+from streamest.arrays import Integers
+from streamest.clicks.batch import Batch, no_clicks
 from streamest.errors import InputError
+from streamest.formats.pulsed import SyncClock
+from streamest.formats.source import RawFile
 
 CHUNK = 1 << 17
 """Records, or rows, that are decoded at a time."""
 
 
+class Incomplete(Exception):
+    """The bytes end inside the header."""
+
+
+class Decoded(NamedTuple):
+    """The clicks among some records. `losses` has, for each report of lost events, the clicks before it."""
+
+    tags: Integers
+    channels: NDArray[np.int32]
+    losses: Sequence[int] = ()
+
+
 class RecordDecoder(ABC):
     """Turns the bytes of a file into batches, however they are cut.
-
-    Decoding rebinds attributes and mutates none, so that a shallow copy is a decoder of its own.
 
     Args:
         head: the first bytes of the file, for a format whose variant only its records show.
@@ -30,6 +44,7 @@ class RecordDecoder(ABC):
         tick: seconds per tag unit, once the header is read; `unit` where the format does not say.
         period: seconds between pulses, counted from tag 0, where the format has them.
         notes: warnings that the header gives rise to.
+        header_size: in bytes, once the header is read.
         records: how many records were decoded so far.
     """
 
@@ -37,6 +52,7 @@ class RecordDecoder(ABC):
     tick: float | None = None
     period: float | None = None
     notes: tuple[str, ...] = ()
+    _clock: SyncClock | None = None
     _claimed: object = None
     """The number of records, if the header has one."""
 
@@ -44,7 +60,7 @@ class RecordDecoder(ABC):
         self._head, self._path = head, path
         if self.tick is None and unit:
             self.tick = float(unit)
-        self.has_header = False
+        self.header_size: int | None = None
         self.records = 0
         self._rest = b""
         self._lost = False
@@ -53,14 +69,22 @@ class RecordDecoder(ABC):
     def read_header(self, data: bytes) -> bool:
         """Take more bytes without decoding any record. True once the header is complete."""
         self._rest += data
-        if not self.has_header and (size := self._header_size(self._rest)) is not None:
-            self.has_header, self._rest = True, self._rest[size:]
-        return self.has_header
+        if self.header_size is None:
+            try:
+                self.header_size = self._take_header(self._rest)
+            except Incomplete:
+                return False
+            self._rest = self._rest[self.header_size :]
+        return True
 
-    def take_rest(self) -> bytes:
-        """Give back the bytes that are not decoded yet."""
-        rest, self._rest = self._rest, b""
-        return rest
+    def at_first_record(self) -> Self:
+        """A decoder of its own for a pass, from one that has read only the header.
+
+        The copy is shallow: decoding rebinds attributes, and mutates none but the clock.
+        """
+        twin = copy.copy(self)
+        twin._clock, twin._rest = copy.copy(self._clock), b""
+        return twin
 
     def feed(self, data: bytes) -> list[Batch]:
         """The clicks of the records that `data` completes."""
@@ -70,13 +94,13 @@ class RecordDecoder(ABC):
         self._rest = data[count * self.record.itemsize :]
         if not count:
             return []
-        batches = list(self._decode(np.frombuffer(data, self.record, count)))
+        batches = list(self._cut_at_losses(*self._decode(np.frombuffer(data, self.record, count))))
         self.records += count
         return batches
 
     def finish(self, warnings: list[str]) -> list[Batch]:
         """At the end of the file: add what the user should know, and give a gap that no click followed."""
-        if not self.has_header:
+        if self.header_size is None:
             raise InputError(f"ends at byte {len(self._rest)}, inside its header")
         warnings += self.doubts() + self._count_doubts()
         if self._rest:
@@ -84,15 +108,12 @@ class RecordDecoder(ABC):
                 f"the file is truncated: it ends inside record {self.records + 1}. "
                 "All whole records were read."
             )
-        if not self._lost:
-            return []
-        return [Batch(np.empty(0, np.int64), np.empty(0, np.int32), self.tick, gap=True, period=self.period)]
+        return [no_clicks(self.tick, gap=True, period=self.period)] if self._lost else []
 
     def doubts(self) -> list[str]:
         """Warnings about the records so far."""
-        if not self._losses:
-            return []
-        return [f"the device reported lost events {self._losses} time(s); each counts as a gap"]
+        lost = f"the device reported lost events {self._losses} time(s); each counts as a gap"
+        return ([lost] if self._losses else []) + (self._clock.doubts() if self._clock else [])
 
     def _count_doubts(self) -> list[str]:
         """Warnings about the length that the header claims for the finished file."""
@@ -105,35 +126,40 @@ class RecordDecoder(ABC):
             "All of them were read."
         ]
 
-    def _header_size(self, data: bytes) -> int | None:
-        """Take in the header and give its size, or None if `data` does not hold all of it yet."""
+    def _take_header(self, data: bytes) -> int:
+        """Take in the header and give its size. Raises `Incomplete` unless `data` holds all of it."""
         return 0
 
     @abstractmethod
-    def _decode(self, records: NDArray[Any]) -> Iterator[Batch]: ...
+    def _decode(self, records: NDArray[Any]) -> Decoded: ...
 
     def _cut_at_losses(
-        self,
-        tags: Integers,
-        channels: NDArray[np.int32],
-        is_click: Mask,
-        follows_loss: Mask,
+        self, tags: Integers, channels: NDArray[np.int32], losses: Sequence[int]
     ) -> Iterator[Batch]:
-        """Batches from one entry per record. Reports of loss with no click between them make one gap."""
-        edges = [0, *np.flatnonzero(follows_loss).tolist(), len(tags)]
-        for number in range(len(edges) - 1):
+        """Reports of loss with no click between them make one gap."""
+        for number, (start, end) in enumerate(pairwise([0, *losses, len(tags)])):
             if number and not self._lost:
                 self._lost = True
                 self._losses += 1
-            span = slice(edges[number], edges[number + 1])
-            keep = is_click[span]
-            if keep.any():
+            if start < end:
                 yield Batch(
-                    tags[span][keep], channels[span][keep], self.tick, gap=self._lost, period=self.period
+                    tags[start:end], channels[start:end], self.tick, gap=self._lost, period=self.period
                 )
                 self._lost = False
 
 
-def mostly_rising(tags: Integers) -> bool:
-    """Whether these could be a device's tags, rather than other bytes read as tags."""
-    return bool(np.count_nonzero(tags[1:] < tags[:-1]) <= 0.2 * len(tags))
+class BinaryFile:
+    """A finished file. Reads the header once, and the records on each pass."""
+
+    def __init__(self, source: RawFile, decoder: type[RecordDecoder], unit: Decimal | None) -> None:
+        self._source, self._decoder = source, decoder(unit, source.head, source.path)
+        if not any(map(self._decoder.read_header, source.chunks(len(source.head) or 1))):
+            self._decoder.finish([])
+        self.tick = self._decoder.tick
+
+    def read(self, warnings: list[str]) -> Iterator[Batch]:
+        decoder = self._decoder.at_first_record()
+        warnings += decoder.notes
+        for data in self._source.chunks(CHUNK * decoder.record.itemsize, decoder.header_size or 0):
+            yield from decoder.feed(data)
+        yield from decoder.finish(warnings)

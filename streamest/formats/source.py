@@ -16,7 +16,7 @@ HEAD_BYTES = 1 << 16
 _MOST_EXPANSION, _ALWAYS_EXPANDED = 100, 1 << 24
 
 
-class Source:
+class RawFile:
     """A file that can be read any number of times.
 
     Attributes:

@@ -6,13 +6,11 @@ from dataclasses import replace
 from decimal import Decimal
 from pathlib import Path
 
-from streamest.clicks.batch import Batch
+from streamest.clicks.batch import BYTES_PER_CLICK, Batch
 from streamest.errors import InputError
 from streamest.formats.doubts import Doubt
 from streamest.wire.messages import split_warning
 from streamest.wire.recorded import is_recorded, read_recorded, recorded_files
-
-_BYTES_PER_CLICK = 12
 
 
 class RecordedStream:
@@ -40,7 +38,7 @@ class RecordedStream:
             with suppress(FileNotFoundError):  # A running daemon deletes its oldest files.
                 size += file.stat().st_size
         for batch in read_recorded(self._path, warnings):
-            done += _BYTES_PER_CLICK * len(batch)
+            done += BYTES_PER_CLICK * len(batch)
             self.progress = done / max(size, done, 1)
             yield batch if batch.tick or not self._unit else replace(batch, tick=self._unit)
         kinds = {kind.code: kind for kind in Doubt.__subclasses__()}

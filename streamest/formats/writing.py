@@ -1,7 +1,7 @@
 """Writing clicks as CSV or .npy."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import BinaryIO
 
@@ -51,16 +51,13 @@ def _rows(batches: Iterable[Batch]) -> Iterator[Integers]:
             yield np.stack((batch.tags[span], batch.channels[span].astype(np.int32)), axis=1, dtype="<i8")
 
 
-_WRITERS: dict[str, Callable[[BinaryIO, Iterable[Batch]], int]] = {".csv": _write_csv, ".npy": _write_npy}
-
-
 def write_clicks(path: str | os.PathLike[str], batches: Iterable[Batch]) -> int:
     """Write tags and channels as .csv or .npy, by the suffix, and return the number of clicks.
 
     Neither format holds the tick. The file appears only when it is complete.
     """
     path = Path(path)
-    writer = _WRITERS.get(path.suffix.lower())
+    writer = {".csv": _write_csv, ".npy": _write_npy}.get(path.suffix.lower())
     if writer is None:
         raise InputError(f"{path}: clicks are written as .csv or .npy; give the file one of these suffixes")
     unfinished = path.with_name(f"{path.name}.{os.getpid()}.part")

@@ -7,11 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from streamest.clicks.batch import Batch
+from streamest.clicks.batch import USUAL_TICK, Batch
 from streamest.clicks.regroup import cut
 from streamest.errors import InputError
 
-_USUAL_TICK = 1e-12
 _STEP_SECONDS = 0.02
 _LONGEST_WAIT_SECONDS = 60.0
 _DISORDER_SECONDS = 1e-3
@@ -40,7 +39,7 @@ def play(batches: Iterable[Batch], speed: float = math.inf) -> Iterator[Batch]:
 
 def _just_past(batch: Batch, earlier: int | None) -> int:
     """One more than the highest tag near the last one: not a wild tag, nor one from before a restart."""
-    reach = min(int(batch.tags[-1]) + math.ceil(_DISORDER_SECONDS / (batch.tick or _USUAL_TICK)), 2**63 - 2)
+    reach = min(int(batch.tags[-1]) + math.ceil(_DISORDER_SECONDS / (batch.tick or USUAL_TICK)), 2**63 - 2)
     until = int(batch.tags.max(where=batch.tags <= reach, initial=-(2**63))) + 1
     return max(until, earlier) if earlier is not None and earlier <= reach else until
 
@@ -54,7 +53,7 @@ def _paced(batches: Iterable[Batch], speed: float) -> Iterator[Batch]:
             yield batch
             continue
         waits = np.diff(batch.tags, prepend=batch.tags[0] if previous is None else previous)
-        seconds = waits * ((batch.tick or _USUAL_TICK) / speed)
+        seconds = waits * ((batch.tick or USUAL_TICK) / speed)
         seconds[np.abs(seconds) > _LONGEST_WAIT_SECONDS] = 0.0
         times = due + np.cumsum(seconds)
         due, previous = float(times[-1]), batch.tags[-1]

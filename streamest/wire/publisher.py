@@ -14,7 +14,7 @@ import numpy as np
 import zmq
 from numpy.typing import ArrayLike, NDArray
 
-from streamest.clicks.batch import Batch
+from streamest.clicks.batch import BYTES_PER_CLICK, Batch, no_clicks
 from streamest.clicks.regroup import cut
 from streamest.errors import InputError
 from streamest.wire import messages as wire
@@ -148,8 +148,9 @@ class Publisher:
     def warn(self, warnings: Sequence[str]) -> None:
         """Have the daemon's report say what is wrong with the clicks, such as a loss at an unknown time."""
         if warnings:
-            nothing = Batch(np.empty(0, np.int64), np.empty(0, np.int32), self._tick, period=self._period)
-            self._append(nothing, tuple(wire.merged_warnings([], warnings)))
+            self._append(
+                no_clicks(self._tick, period=self._period), tuple(wire.merged_warnings([], warnings))
+            )
 
     def _send(
         self,
@@ -199,7 +200,7 @@ class Publisher:
         elif self._block:
             socket.xpub_nodrop = True
         else:  # Each subscriber has its own queue, so that a slow one cannot hold up the others.
-            socket.sndhwm = max(64, self._limit // (12 * _MESSAGE_CLICKS))
+            socket.sndhwm = max(64, self._limit // (BYTES_PER_CLICK * _MESSAGE_CLICKS))
         return socket
 
     def _append(self, batch: Batch, warnings: tuple[str, ...] = ()) -> None:

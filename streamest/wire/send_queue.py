@@ -3,7 +3,7 @@
 from collections import deque
 from dataclasses import replace
 
-from streamest.clicks.batch import Batch
+from streamest.clicks.batch import BYTES_PER_CLICK, Batch
 from streamest.wire.messages import Message, Reply
 
 # How many messages may be on their way unanswered. It bounds what a retry sends twice.
@@ -14,7 +14,7 @@ _LAST_RETRY_SECONDS = 4.0
 
 def weight(batch: Batch) -> int:
     """About how many bytes a batch takes in memory."""
-    return 12 * len(batch) + 512
+    return BYTES_PER_CLICK * len(batch) + 512
 
 
 class SendQueue:

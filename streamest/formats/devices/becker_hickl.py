@@ -1,18 +1,15 @@
 """Becker & Hickl's FIFO formats: that of the SPC-1xx and SPC-830, and the two of the SPC-6xx."""
 
-import copy
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from streamest.arrays import Mask
-from streamest.clicks.batch import Batch
 from streamest.errors import InputError
 from streamest.formats.devices.becker_hickl_setup import Setup, read_setup
 from streamest.formats.pulsed import PICOSECOND, SyncClock
-from streamest.formats.records import RecordDecoder
+from streamest.formats.records import Decoded, Incomplete, RecordDecoder
 
 _INVALID, _OVERFLOW, _GAP, _MARKER = 1 << 31, 1 << 30, 1 << 29, 1 << 28
 _CLOSE_TICKS = 10
@@ -62,16 +59,15 @@ class SpcDecoder(RecordDecoder):
 
     record: np.dtype[Any] = np.dtype("<u4")
     _layout = _1XX
-    _clock: SyncClock | None = None
     _overflows = 0
     _clicks = 0
     _close_clicks = 0
     _remedy = "The micro times are used where the .set file lies beside the finished recording."
 
-    def _header_size(self, data: bytes) -> int | None:
+    def _take_header(self, data: bytes) -> int:
         wide = _is_wide(data)
         if len(data) < (6 if wide else 4):
-            return None
+            raise Incomplete
         setup = read_setup(self._path) if self._path else None
         tenths_of_ns = _clock_of(data)
         if not tenths_of_ns:
@@ -124,7 +120,7 @@ class SpcDecoder(RecordDecoder):
         self.notes += (f"the times are those of {clock}. The micro times were left out, because {cause}.",)
         self._remedy = "To use the micro times, record with the sync signal as the macro-time clock."
 
-    def _decode(self, records: NDArray[Any]) -> Iterator[Batch]:
+    def _decode(self, records: NDArray[Any]) -> Decoded:
         fields, bits = self._layout.fields(records), self._layout.macro_bits
         overflows = self._overflows + np.cumsum(fields.overflows, dtype=np.int64)
         self._overflows = int(overflows[-1])
@@ -132,18 +128,17 @@ class SpcDecoder(RecordDecoder):
             raise InputError(f"after record {self.records}, overflow records carry the time beyond 64 bits")
         tags = (overflows << bits) + fields.macro
         if self._clock:
-            clock = self._clock = copy.copy(self._clock)
-            tags = clock.tags(tags + 1, -fields.micro.astype(np.int64))
+            tags = self._clock.tags(tags + 1, -fields.micro.astype(np.int64))
         else:
             intervals = np.diff(tags[fields.is_click])
             self._clicks += len(intervals)
             self._close_clicks += int(np.count_nonzero(intervals < _CLOSE_TICKS))
-        return self._cut_at_losses(
-            tags, fields.routing.astype(np.int32), fields.is_click, fields.follows_loss
-        )
+        clicks = np.flatnonzero(fields.is_click)
+        losses = np.searchsorted(clicks, np.flatnonzero(fields.follows_loss))
+        return Decoded(tags[clicks], fields.routing[clicks].astype(np.int32), losses.tolist())
 
     def doubts(self) -> list[str]:
-        doubts = super().doubts() + (self._clock.doubts() if self._clock else [])
+        doubts = super().doubts()
         if self.tick and self._close_clicks > 0.01 * self._clicks:
             doubts.append(
                 f"times are known only to the macro-time clock of {self.tick * 1e9:g} ns, and "

@@ -1,15 +1,13 @@
 """Bare 64-bit tags, as ID Quantique's taggers write them in a file for each channel."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from streamest.clicks.batch import Batch
 from streamest.errors import InputError
 from streamest.formats.doubts import NO_CHANNELS
-from streamest.formats.records import RecordDecoder
+from streamest.formats.records import Decoded, RecordDecoder
 
 _FEWEST = 8
 # As integers, doubles from 1e-12 to 1e19 lie here; tags in picoseconds only after 51 days.
@@ -22,10 +20,10 @@ class IdQuantiqueDecoder(RecordDecoder):
     record = np.dtype("<i8")
     notes: tuple[str, ...] = (NO_CHANNELS,)
 
-    def _decode(self, records: NDArray[Any]) -> Iterator[Batch]:
+    def _decode(self, records: NDArray[Any]) -> Decoded:
         if records.min() < 0:
             raise InputError(f"record {self.records + np.argmax(records < 0) + 1} is no tag: it exceeds 2^63")
-        yield Batch(records.astype(np.int64), np.ones(len(records), np.int32), self.tick)
+        return Decoded(records.astype(np.int64), np.ones(len(records), np.int32))
 
 
 def resembles(head: bytes) -> bool:

@@ -1,14 +1,12 @@
 """The 10-byte binary format of qutools' quTAG and quTAU."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from streamest.clicks.batch import Batch
 from streamest.errors import InputError
-from streamest.formats.records import RecordDecoder
+from streamest.formats.records import Decoded, Incomplete, RecordDecoder
 
 MAGIC = bytes.fromhex("87b391fa")
 _HEADER_BYTES = 40
@@ -21,11 +19,13 @@ class QutoolsDecoder(RecordDecoder):
     record = np.dtype([("tag", "<i8"), ("channel", "<u2")])
     _claimed_bytes = 0
 
-    def _header_size(self, data: bytes) -> int | None:
+    def _take_header(self, data: bytes) -> int:
+        if len(data) < _HEADER_BYTES:
+            raise Incomplete
         self._claimed_bytes = int.from_bytes(data[4:8], "little")
-        return _HEADER_BYTES if len(data) >= _HEADER_BYTES else None
+        return _HEADER_BYTES
 
-    def _decode(self, records: NDArray[Any]) -> Iterator[Batch]:
+    def _decode(self, records: NDArray[Any]) -> Decoded:
         channels = records["channel"].astype(np.int32)
         if channels.max() > 255:
             first = int(np.argmax(channels > 255))
@@ -34,8 +34,7 @@ class QutoolsDecoder(RecordDecoder):
                 "in qutools' compressed format, whose times are incomplete. Save it in the binary format."
             )
         is_click = channels < _FIRST_MARKER
-        if is_click.any():
-            yield Batch(records["tag"][is_click], channels[is_click], self.tick)
+        return Decoded(records["tag"][is_click], channels[is_click])
 
     def _count_doubts(self) -> list[str]:
         claimed, odd = divmod(self._claimed_bytes - _HEADER_BYTES, self.record.itemsize)

@@ -1,15 +1,13 @@
 """The binary output of S-Fifteen's timestamp cards, in either order of a word's halves."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from streamest.arrays import Integers
-from streamest.clicks.batch import Batch
 from streamest.errors import InputError
-from streamest.formats.records import RecordDecoder
+from streamest.formats.records import Decoded, RecordDecoder
 
 _TIME_SHIFT, _DUMMY, _INPUTS = 10, 16, 4
 _LONGEST_STEP = 1 << 48  # 18 minutes
@@ -25,11 +23,11 @@ class SFifteenDecoder(RecordDecoder):
     tick = 1e-9 / 256
     _last: int | None = None
 
-    def _header_size(self, data: bytes) -> int | None:
+    def _take_header(self, data: bytes) -> int:
         self._swapped = _is_swapped(_words(self._head))
         return 0
 
-    def _decode(self, records: NDArray[Any]) -> Iterator[Batch]:
+    def _decode(self, records: NDArray[Any]) -> Decoded:
         words = _swap(records) if self._swapped else records
         last = int(words[0]) >> _TIME_SHIFT if self._last is None else self._last
         steps = _steps(np.concatenate((np.array([(last << _TIME_SHIFT) % 2**64], np.uint64), words)))
@@ -42,8 +40,7 @@ class SFifteenDecoder(RecordDecoder):
         patterns = words.astype(np.uint8)
         patterns[patterns & _DUMMY != 0] = 0
         where, inputs = np.unpackbits(patterns[:, None], axis=1, count=_INPUTS, bitorder="little").nonzero()
-        if len(where):
-            yield Batch(times[where], (inputs + 1).astype(np.int32), self.tick)
+        return Decoded(times[where], (inputs + 1).astype(np.int32))
 
 
 def resembles(head: bytes) -> bool:

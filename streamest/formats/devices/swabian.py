@@ -1,14 +1,12 @@
 """What the Dump measurement of a Swabian Instruments Time Tagger writes."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from streamest.clicks.batch import Batch
 from streamest.errors import InputError
-from streamest.formats.records import RecordDecoder, mostly_rising
+from streamest.formats.records import Decoded, RecordDecoder
 
 _TAG = 0
 _LAST_TYPE = 4
@@ -20,14 +18,16 @@ class SwabianDecoder(RecordDecoder):
     record = np.dtype([("type", "u1"), ("pad", "u1"), ("missed", "<u2"), ("channel", "<i4"), ("tag", "<i8")])
     tick = 1e-12
 
-    def _decode(self, records: NDArray[Any]) -> Iterator[Batch]:
+    def _decode(self, records: NDArray[Any]) -> Decoded:
         types = records["type"]
         if types.max() > _LAST_TYPE:
             first = int(np.argmax(types > _LAST_TYPE))
             raise InputError(
                 f"record {self.records + first + 1} has type {types[first]}, which no Swabian dump holds"
             )
-        return self._cut_at_losses(records["tag"], records["channel"], types == _TAG, types != _TAG)
+        is_click = types == _TAG
+        losses = [place - earlier for earlier, place in enumerate(np.flatnonzero(~is_click).tolist())]
+        return Decoded(records["tag"][is_click], records["channel"][is_click], losses)
 
 
 def resembles(head: bytes) -> bool:
@@ -40,5 +40,5 @@ def resembles(head: bytes) -> bool:
         and np.abs(clicks["channel"].astype(np.int64)).max() < 1 << 16
         and np.count_nonzero(clicks["missed"]) <= len(clicks) // 2
         and clicks["tag"].any()
-        and mostly_rising(clicks["tag"])
+        and np.count_nonzero(clicks["tag"][1:] < clicks["tag"][:-1]) <= 0.2 * len(clicks)
     )

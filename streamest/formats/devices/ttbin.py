@@ -11,7 +11,7 @@ from streamest.clicks.batch import Batch
 from streamest.errors import InputError
 from streamest.formats.devices.swabian import SwabianDecoder
 from streamest.formats.records import CHUNK
-from streamest.formats.source import Source
+from streamest.formats.source import RawFile
 
 MAGIC = b"SITT"
 
@@ -21,7 +21,7 @@ class Ttbin:
 
     tick = SwabianDecoder.tick
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: RawFile) -> None:
         if source.compressed:
             raise InputError(
                 "is a .ttbin compressed with gzip, which the vendor's reader cannot open. Unpack it."

@@ -12,7 +12,7 @@ from streamest.clicks.batch import Batch
 from streamest.errors import InputError
 from streamest.formats.hdf5 import open_hdf5
 from streamest.formats.photon_hdf5.spot import Spot, numbers
-from streamest.formats.source import Source
+from streamest.formats.source import RawFile
 from streamest.formats.tables.sorting import sort_on_disk
 
 _SILENT_WAITS = 30
@@ -21,7 +21,7 @@ _SILENT_WAITS = 30
 class PhotonHdf5:
     """Tags are the timestamps; where nanotimes count from those, the sum of both in picoseconds."""
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: RawFile) -> None:
         self._source = source
         with self._groups() as groups:
             self._spots = [Spot(group, source) for group in groups]

@@ -14,7 +14,7 @@ from streamest.errors import InputError
 from streamest.formats.doubts import NO_CHANNELS
 from streamest.formats.pulsed import PICOSECOND, SyncClock
 from streamest.formats.records import CHUNK
-from streamest.formats.source import Source
+from streamest.formats.source import RawFile
 from streamest.formats.tables.disorder import split_by_channel
 
 _MOST_VALUES = 1 << 16
@@ -43,7 +43,7 @@ class Spot:
         period: that of the timestamps' clock, if the nanotimes count from it.
     """
 
-    def __init__(self, group: Any, source: Source) -> None:
+    def __init__(self, group: Any, source: RawFile) -> None:
         self.length = len(group["timestamps"])
         source.check_expansion(self.length * group["timestamps"].dtype.itemsize)
         self._unit = _seconds(group, "timestamps_specs/timestamps_unit")

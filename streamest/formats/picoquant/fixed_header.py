@@ -3,13 +3,10 @@
 import struct
 
 from streamest.errors import InputError
+from streamest.formats.records import Incomplete
 
 _FAULTS = {2: "an overflow", 3: "an error"}
 _LONGEST_EXTENSION = 1 << 22
-
-
-class Incomplete(Exception):
-    """The bytes end before the field."""
 
 
 class FixedHeader:

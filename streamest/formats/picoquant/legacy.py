@@ -1,11 +1,8 @@
 """PT2 and PT3 of the PicoHarp 300, and HT2 and HT3 of the HydraHarp."""
 
-from abc import abstractmethod
-from typing import ClassVar
-
 from streamest.errors import InputError
 from streamest.formats.picoquant import records
-from streamest.formats.picoquant.fixed_header import FixedHeader, Incomplete
+from streamest.formats.picoquant.fixed_header import FixedHeader
 
 PICOHARP, HYDRAHARP = b"PicoHarp 300\0", b"HydraHarp\0"
 _MODE_AT = {PICOHARP: 348, HYDRAHARP: 340}
@@ -19,30 +16,17 @@ def format_of(head: bytes) -> str:
     return f"{'p' if signature == PICOHARP else 'h'}t{2 if t2 else 3}"
 
 
-class _LegacyDecoder(records.PicoQuantDecoder):
+def _is_t3(header: FixedHeader, signature: bytes) -> bool:
     """The header's mode tells T2 from T3, whatever the file is called."""
-
-    _signature: ClassVar[bytes]
-    _versions: ClassVar[tuple[int, ...]]
-
-    def _header_size(self, data: bytes) -> int | None:
-        try:
-            header = FixedHeader(data, self._signature, self._versions)
-            return self._take(header, header.require_clicks(_MODE_AT[self._signature], (2, 3)) == 3)
-        except Incomplete:
-            return None
-
-    @abstractmethod
-    def _take(self, header: FixedHeader, t3: bool) -> int:
-        """Read the header's fields, and give its size."""
+    return header.require_clicks(_MODE_AT[signature], (2, 3)) == 3
 
 
-class PicoHarpDecoder(_LegacyDecoder):
+class PicoHarpDecoder(records.PicoQuantDecoder):
     """536 bytes of settings, 156 for each board, 36 on the measurement, and an extension for imaging."""
 
-    _signature, _versions = PICOHARP, (2,)
-
-    def _take(self, header: FixedHeader, t3: bool) -> int:
+    def _take_header(self, data: bytes) -> int:
+        header = FixedHeader(data, PICOHARP, (2,))
+        t3 = _is_t3(header, PICOHARP)
         at = 536 + 156 * header.count(340, "the number of boards", 1, 8)
         size = header.end(at + 36, at + 32)
         if t3:
@@ -53,12 +37,12 @@ class PicoHarpDecoder(_LegacyDecoder):
         return size
 
 
-class HydraHarpDecoder(_LegacyDecoder):
+class HydraHarpDecoder(records.PicoQuantDecoder):
     """696 bytes of settings, 20 for each input, 24 on the measurement, and an extension for imaging."""
 
-    _signature, _versions = HYDRAHARP, (1, 2)
-
-    def _take(self, header: FixedHeader, t3: bool) -> int:
+    def _take_header(self, data: bytes) -> int:
+        header = FixedHeader(data, HYDRAHARP, (1, 2))
+        t3 = _is_t3(header, HYDRAHARP)
         at = 696 + 20 * header.count(664, "the number of inputs", 1, 64)
         size = header.end(at + 24, at + 12)
         first, picoseconds = header.version == 1, header.decimal(352, "d")

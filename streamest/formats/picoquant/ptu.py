@@ -8,6 +8,7 @@ from typing import Any
 from streamest.errors import InputError
 from streamest.formats.doubts import Doubt
 from streamest.formats.picoquant import records
+from streamest.formats.records import Incomplete
 
 MAGIC = b"PQTTTR\0\0"
 _LAST_TAG = b"Header_End".ljust(32, b"\0")
@@ -34,14 +35,14 @@ class PtuDecoder(records.PicoQuantDecoder):
 
     _header: Mapping[str, Any] = {}
 
-    def _header_size(self, data: bytes) -> int | None:
+    def _take_header(self, data: bytes) -> int:
         if not MAGIC.startswith(data[: len(MAGIC)]):
             raise InputError("is not a PTU file: it does not start with PQTTTR")
         size = data.find(_LAST_TAG) + _TAG_BYTES
         if size < _TAG_BYTES or size > len(data):
             if len(data) > _LARGEST_HEADER:
                 raise InputError("the PTU header is damaged: it has no Header_End")
-            return None
+            raise Incomplete
         self._header = _parse_header(data[:size])
         self._claimed = self._header.get("TTResult_NumberOfRecords", 0)
         kind = int(self._number("TTResultFormat_TTTRRecType"))

@@ -1,21 +1,16 @@
 """The 32-bit T2 and T3 records that PTU shares with PT2, PT3, HT2 and HT3."""
 
-import copy
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from streamest.clicks.batch import Batch
 from streamest.errors import InputError
 from streamest.formats.pulsed import PICOSECOND, SyncClock
-from streamest.formats.records import RecordDecoder
-
-SYNC_CHANNEL = -1
+from streamest.formats.records import Decoded, RecordDecoder
 
 
-class Layout(NamedTuple):
+class RecordLayout(NamedTuple):
     """An overflow record adds `wrap` to the time; if `counted`, it may stand for many."""
 
     picoharp: bool
@@ -24,10 +19,10 @@ class Layout(NamedTuple):
     counted: bool
 
 
-PICOHARP_T2 = Layout(picoharp=True, t3=False, wrap=210_698_240, counted=False)
-PICOHARP_T3 = Layout(picoharp=True, t3=True, wrap=1 << 16, counted=False)
-T2 = Layout(picoharp=False, t3=False, wrap=1 << 25, counted=True)
-T3 = Layout(picoharp=False, t3=True, wrap=1 << 10, counted=True)
+PICOHARP_T2 = RecordLayout(picoharp=True, t3=False, wrap=210_698_240, counted=False)
+PICOHARP_T3 = RecordLayout(picoharp=True, t3=True, wrap=1 << 16, counted=False)
+T2 = RecordLayout(picoharp=False, t3=False, wrap=1 << 25, counted=True)
+T3 = RecordLayout(picoharp=False, t3=True, wrap=1 << 10, counted=True)
 HYDRAHARP_1_T2 = T2._replace(wrap=33_552_000, counted=False)
 HYDRAHARP_1_T3 = T3._replace(counted=False)
 
@@ -37,10 +32,9 @@ class PicoQuantDecoder(RecordDecoder):
 
     record = np.dtype("<u4")
     _layout = T2
-    _clock: SyncClock | None = None
     _base = 0
 
-    def _begin(self, layout: Layout, tick: float, resolution: float = 0.0) -> None:
+    def _begin(self, layout: RecordLayout, tick: float, resolution: float = 0.0) -> None:
         """Take what the header says. In T3, `tick` is the sync period and `resolution` that of the delays."""
         self._layout, self.tick = layout, tick
         if layout.t3:
@@ -49,7 +43,7 @@ class PicoQuantDecoder(RecordDecoder):
             )
             self.tick, self.period = PICOSECOND, tick
 
-    def _decode(self, records: NDArray[Any]) -> Iterator[Batch]:
+    def _decode(self, records: NDArray[Any]) -> Decoded:
         from streamest.formats.picoquant.kernel import decode
 
         clock = self._clock
@@ -62,11 +56,6 @@ class PicoQuantDecoder(RecordDecoder):
         if self._base < 0:
             raise InputError(f"after record {self.records}, overflow records carry the time beyond 64 bits")
         if clock:
-            clock = self._clock = copy.copy(clock)
             clock.clicks += count
             clock.beyond_period += beyond
-        if count:
-            yield Batch(tags[:count], channels[:count], self.tick, period=self.period)
-
-    def doubts(self) -> list[str]:
-        return self._clock.doubts() if self._clock else []
+        return Decoded(tags[:count], channels[:count])

@@ -1,14 +1,12 @@
 """T3R, of the TimeHarp 100 and 200."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from streamest.clicks.batch import Batch
-from streamest.formats.picoquant.fixed_header import FixedHeader, Incomplete
-from streamest.formats.records import RecordDecoder
+from streamest.formats.picoquant.fixed_header import FixedHeader
+from streamest.formats.records import Decoded, RecordDecoder
 
 MAGIC = b"TimeHarp"
 _VALID, _OVERFLOW, _MARKERS = 1 << 30, 1 << 27, 7 << 16
@@ -26,16 +24,13 @@ class T3rDecoder(RecordDecoder):
     _overflows = 0
     _has_markers = True
 
-    def _header_size(self, data: bytes) -> int | None:
-        try:
-            header = FixedHeader(data, MAGIC, (2, 3, 4, 5, 6))
-            settings, board = (328, 48) if header.version == 6 else (304, 24)
-            header.require_clicks(settings + 24, (2,))
-            at = settings + 212 + board * header.count(settings + 16, "the number of boards", 1, 8)
-            self._has_markers = header.version >= 5
-            size = header.end(at + 52, at + 48) if self._has_markers else header.end(at + 48, None)
-        except Incomplete:
-            return None
+    def _take_header(self, data: bytes) -> int:
+        header = FixedHeader(data, MAGIC, (2, 3, 4, 5, 6))
+        settings, board = (328, 48) if header.version == 6 else (304, 24)
+        header.require_clicks(settings + 24, (2,))
+        at = settings + 212 + board * header.count(settings + 16, "the number of boards", 1, 8)
+        self._has_markers = header.version >= 5
+        size = header.end(at + 52, at + 48) if self._has_markers else header.end(at + 48, None)
         nanoseconds = header.count(at, "its clock in ns", 1, 10_000)
         self.tick, self._claimed = nanoseconds / 1e9, header.integer(at + 44, "I")
         self.notes = (
@@ -45,11 +40,10 @@ class T3rDecoder(RecordDecoder):
         )
         return size
 
-    def _decode(self, records: NDArray[Any]) -> Iterator[Batch]:
+    def _decode(self, records: NDArray[Any]) -> Decoded:
         is_click = records & _VALID != 0
         is_marker = (records & _MARKERS != 0) & (records & _OVERFLOW == 0) & self._has_markers
         overflows = self._overflows + np.cumsum(~is_click & ~is_marker, dtype=np.int64)
         self._overflows, clicks = int(overflows[-1]), records[is_click]
-        if len(clicks):
-            tags = (overflows[is_click] << _TIME_BITS) + (clicks & (1 << _TIME_BITS) - 1)
-            yield Batch(tags, (clicks >> 28 & 3).astype(np.int32), self.tick)
+        tags = (overflows[is_click] << _TIME_BITS) + (clicks & (1 << _TIME_BITS) - 1)
+        return Decoded(tags, (clicks >> 28 & 3).astype(np.int32))

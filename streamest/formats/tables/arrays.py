@@ -2,11 +2,13 @@
 
 import io
 import re
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
+from dataclasses import dataclass
 from decimal import Decimal
 from itertools import repeat
-from typing import Any, NamedTuple, Protocol
+from typing import Any
 
 import numpy as np
 from numpy.lib import format as npy
@@ -15,10 +17,10 @@ from numpy.typing import NDArray
 from streamest.arrays import Floats, Integers, Mask
 from streamest.errors import InputError
 from streamest.formats.records import CHUNK
-from streamest.formats.source import Source, read_up_to
+from streamest.formats.source import RawFile, read_up_to
 from streamest.formats.tables.columns import choose_columns
 from streamest.formats.tables.rows import Rows
-from streamest.formats.tables.table import Table
+from streamest.formats.tables.table import ClickTable
 from streamest.formats.tables.units import agreed_unit, unit_in
 
 MOST_COLUMNS = 16
@@ -32,34 +34,32 @@ _ABOUT_THE_TICK = re.compile(r"resolution|unit|bin_?(width|size)|time_?base|^res
 Opener = Callable[[], AbstractContextManager[io.BufferedIOBase]]
 
 
-class Column(Protocol):
+@dataclass(frozen=True)
+class Column(ABC):
     """A named sequence of numbers, of the length that its header has `claimed`."""
 
-    @property
-    def name(self) -> str: ...
+    name: str
+    claimed: int
 
-    @property
-    def claimed(self) -> int: ...
-
+    @abstractmethod
     def chunks(self, warnings: list[str], size: int = CHUNK) -> Iterator[NDArray[Any]]: ...
 
 
-class _Stored(NamedTuple):
-    """One field of the rows that start at `offset`. A `length` of None reads to the end of the file."""
+@dataclass(frozen=True)
+class _Stored(Column):
+    """One field of the rows that start at `offset`. Unless `exact`, they run to the end of the file."""
 
-    name: str
     open: Opener
     offset: int
     row: np.dtype[Any]
-    field: str | int | None
-    length: int | None
-    claimed: int
+    field: str | int | None = None
+    exact: bool = False
 
     def chunks(self, warnings: list[str], size: int = CHUNK) -> Iterator[NDArray[Any]]:
         done, data = 0, b""
         with self.open() as stream:
             stream.seek(self.offset)
-            while wanted := size if self.length is None else min(size, self.length - done):
+            while wanted := min(size, self.claimed - done) if self.exact else size:
                 data, _ = read_up_to(stream, wanted * self.row.itemsize)
                 end = (self.claimed - done) * self.row.itemsize
                 if end >= 0 and data[end : end + len(npy.MAGIC_PREFIX)] == npy.MAGIC_PREFIX:
@@ -96,9 +96,9 @@ def stored_columns(
     """The columns of an array that starts at `offset`. Unless `exact`, its rows run to the file's end."""
     if dtype.names and len(shape) == 1 and not dtype.hasobject and dtype.itemsize <= 1024:
         fields = [field for field in dtype.names if dtype[field].kind in "iuf"]
-        return [_Stored(field, opener, offset, dtype, field, None, shape[0]) for field in fields]
+        return [_Stored(field, shape[0], opener, offset, dtype, field) for field in fields]
     if dtype.kind in "iuf" and len(shape) == 1:
-        return [_Stored(name, opener, offset, dtype, None, None, shape[0])]
+        return [_Stored(name, shape[0], opener, offset, dtype)]
     if dtype.kind in "iuf" and len(shape) == 2:
         if shape[1] > 2 and shape[0] in (1, 2):
             shape, by_columns = shape[::-1], not by_columns
@@ -107,18 +107,15 @@ def stored_columns(
             name = name if width == 1 else ""
             if by_columns:
                 starts = [offset + at * length * dtype.itemsize for at in range(width)]
-                return [_Stored(name, opener, start, dtype, None, length, length) for start in starts]
+                return [_Stored(name, length, opener, start, dtype, exact=True) for start in starts]
             row = np.dtype((dtype, (width,)))
-            return [
-                _Stored(name, opener, offset, row, at, length if exact else None, length)
-                for at in range(width)
-            ]
+            return [_Stored(name, length, opener, offset, row, at, exact) for at in range(width)]
     raise InputError(f"holds an array of {dtype} and shape {shape}; expected (N, 2) int64 of tag and channel")
 
 
 def table_of_variables(
-    source: Source, variables: Sequence[Column], unit: Decimal | None, wanted_tick: float | None
-) -> Table:
+    source: RawFile, variables: Sequence[Column], unit: Decimal | None, wanted_tick: float | None
+) -> ClickTable:
     """From named arrays: times and channels, or times for each channel. A scalar `tick` gives the unit."""
     longest = max((variable.claimed for variable in variables), default=0)
     columns, ignored = [], []
@@ -152,16 +149,16 @@ def table_of_variables(
         for column, number in zip(columns, numbers, strict=True):
             yield from _rows(column, number, warnings)
 
-    return Table(source, rows, unit, wanted_tick)
+    return ClickTable(source, rows, unit, wanted_tick)
 
 
 def table_of_columns(
-    source: Source,
+    source: RawFile,
     columns: Sequence[Column],
     unit: Decimal | None,
     wanted_tick: float | None,
     without_unit: Sequence[str] = (),
-) -> Table:
+) -> ClickTable:
     """From columns of one length, by name or by content. `without_unit` are warnings for want of a unit."""
     if not columns:
         raise InputError("holds no array of numbers")
@@ -181,7 +178,7 @@ def table_of_columns(
         warnings += [] if unit else without_unit
         return _rows(times, channels, warnings, bursts)
 
-    return Table(source, rows, unit, wanted_tick)
+    return ClickTable(source, rows, unit, wanted_tick)
 
 
 def _rows(

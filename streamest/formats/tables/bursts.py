@@ -9,6 +9,7 @@ import numpy as np
 
 from streamest.arrays import Integers, Mask
 from streamest.clicks.batch import Batch
+from streamest.clicks.regroup import joined
 from streamest.errors import InputError
 from streamest.formats.tables.rows import Rows
 from streamest.formats.tables.sorting import sort_on_disk
@@ -94,7 +95,6 @@ def sort_each_burst(batches: Iterable[Batch]) -> Iterator[Batch]:
             for at, batch in enumerate(sort_on_disk(chain(few, pieces))):
                 yield replace(batch, gap=number > 0 and not at)
         else:
-            tags = np.concatenate([piece.tags for piece in few])
-            channels = np.concatenate([piece.channels for piece in few])
-            order = np.lexsort((channels, tags))
-            yield replace(few[0], tags=tags[order], channels=channels[order])
+            burst = joined(few)
+            order = np.lexsort((burst.channels, burst.tags))
+            yield replace(burst, tags=burst.tags[order], channels=burst.channels[order])

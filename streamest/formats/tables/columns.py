@@ -128,10 +128,8 @@ def _counts_rows(values: Floats) -> bool:
 
 
 def _could_be_times(values: Floats) -> bool:
-    forwards, backwards = (
-        np.count_nonzero(values[1:] > values[:-1]),
-        np.count_nonzero(values[1:] < values[:-1]),
-    )
+    forwards = np.count_nonzero(values[1:] > values[:-1])
+    backwards = np.count_nonzero(values[1:] < values[:-1])
     # Tags beyond 2^53 that are close together look equal here.
     varies = forwards > 0 or len(values) == 1 or np.abs(values).max(initial=0) > 2**53
     return bool(varies and backwards <= len(values) / 4 and not could_be_channels(values))

@@ -1,6 +1,7 @@
 """MATLAB's files: version 5 (which `save` writes by default, also as -v6 and -v7), and 7.3, which is HDF5."""
 
 import io
+import itertools
 import math
 import struct
 import zlib
@@ -17,9 +18,9 @@ from numpy.typing import NDArray
 from streamest.errors import InputError
 from streamest.formats.hdf5 import open_hdf5
 from streamest.formats.records import CHUNK
-from streamest.formats.source import Source, read_up_to
+from streamest.formats.source import RawFile, read_up_to
 from streamest.formats.tables.arrays import MOST_COLUMNS, Column, Opener, stored_columns, table_of_variables
-from streamest.formats.tables.table import Table
+from streamest.formats.tables.table import ClickTable
 
 MAGICS = (b"MATLAB 5.0", b"MATLAB 7.3")
 _HEADER_BYTES = 128
@@ -31,7 +32,7 @@ _MOST_VARIABLES, _DEEPEST, _LONGEST_NAMES = 4096, 4, 1 << 16
 _PIECE = 1 << 16
 
 
-def open_matlab(source: Source, unit: Decimal | None, wanted_tick: float | None) -> Table:
+def open_matlab(source: RawFile, unit: Decimal | None, wanted_tick: float | None) -> ClickTable:
     """The numeric variables, and those inside structures and cell arrays, as those of an .npz are read."""
     if source.head.startswith(MAGICS[1]):
         with open_hdf5(source, "MATLAB 7.3") as file:
@@ -41,6 +42,11 @@ def open_matlab(source: Source, unit: Decimal | None, wanted_tick: float | None)
     return table_of_variables(source, columns, unit, wanted_tick)
 
 
+def _check_count(variables: int) -> None:
+    if variables > _MOST_VARIABLES:
+        raise InputError(f"has over {_MOST_VARIABLES} variables. Save the tags and channels alone.")
+
+
 def _is_table(shape: tuple[int, ...]) -> bool:
     return len(shape) == 2 and 0 < min(shape) <= MOST_COLUMNS and (shape[1] <= MOST_COLUMNS or shape[0] <= 2)
 
@@ -48,19 +54,19 @@ def _is_table(shape: tuple[int, ...]) -> bool:
 class _Walk:
     """Finds where the numbers of each variable of version 5 stand, without loading them."""
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: RawFile) -> None:
         self._source = source
         order = {b"IM": "<", b"MI": ">"}.get(source.head[_HEADER_BYTES - 2 : _HEADER_BYTES])
         if order is None:
             raise InputError("is not a MATLAB file of version 5 or 7.3, or ends inside its header")
-        self._order, self._seen, self._expanded = order, 0, 0
+        self._order, self._seen, self._expanded = order, itertools.count(1), 0
 
     def variables(self) -> Iterator[Column]:
         at = _HEADER_BYTES
         with self._source.open() as file:
             while file.seek(at) == at and (tag := read_up_to(file, 8)[0]):
                 kind, size = self._unpack("II", tag)
-                self._count()
+                _check_count(next(self._seen))
                 if kind == _COMPRESSED:
                     opener: Opener = partial(_inflated, self._source, at + 8, size)
                     with opener() as stream:
@@ -70,11 +76,6 @@ class _Walk:
                 else:
                     raise InputError(f"the MATLAB file is damaged: no variable starts at byte {at}")
                 at += 8 + size
-
-    def _count(self) -> None:
-        self._seen += 1
-        if self._seen > _MOST_VARIABLES:
-            raise InputError(f"has over {_MOST_VARIABLES} variables. Save the tags and channels alone.")
 
     def _unpack(self, code: str, data: bytes) -> tuple[Any, ...]:
         try:
@@ -102,7 +103,7 @@ class _Walk:
     ) -> Generator[Column, None, int]:
         """The columns of the variable at `at`. Returns where it ends."""
         _, size, at, end = self._tag(stream, at)
-        self._count()
+        _check_count(next(self._seen))
         if not depth:
             self._expanded += size
             if isinstance(stream, _Inflated):
@@ -170,19 +171,17 @@ class _Inflated(io.BufferedIOBase):
 
 
 @contextmanager
-def _inflated(source: Source, start: int, size: int) -> Iterator[io.BufferedIOBase]:
+def _inflated(source: RawFile, start: int, size: int) -> Iterator[io.BufferedIOBase]:
     with source.open() as file:
         file.seek(start)
         yield _Inflated(file, size)
 
 
 @dataclass(frozen=True)
-class _Dataset:
+class _Dataset(Column):
     """The row or column `line` of a dataset, along its longest `axis`."""
 
-    name: str
-    claimed: int
-    source: Source
+    source: RawFile
     path: str
     axis: int
     line: int
@@ -199,13 +198,11 @@ class _Dataset:
 class _Hdf5Walk:
     """The same for version 7.3, which stores each matrix transposed."""
 
-    def __init__(self, source: Source, file: Any) -> None:
-        self._source, self._file, self._seen = source, file, 0
+    def __init__(self, source: RawFile, file: Any) -> None:
+        self._source, self._file, self._seen = source, file, itertools.count(1)
 
     def columns(self, item: Any, name: str, depth: int) -> Iterator[Column]:
-        self._seen += 1
-        if self._seen > _MOST_VARIABLES:
-            raise InputError(f"has over {_MOST_VARIABLES} variables. Save the tags and channels alone.")
+        _check_count(next(self._seen))
         kind = item.attrs.get("MATLAB_class", "")
         kind = kind.decode("latin-1") if isinstance(kind, bytes) else str(kind)
         if depth > _DEEPEST or "MATLAB_empty" in item.attrs or "MATLAB_sparse" in item.attrs:

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from streamest.errors import InputError
-from streamest.formats.source import Source, read_up_to
+from streamest.formats.source import RawFile, read_up_to
 from streamest.formats.tables.arrays import (
     Column,
     Opener,
@@ -24,17 +24,17 @@ from streamest.formats.tables.arrays import (
     table_of_columns,
     table_of_variables,
 )
-from streamest.formats.tables.table import Table
+from streamest.formats.tables.table import ClickTable
 
 MAGIC = npy.MAGIC_PREFIX
 
 
-def open_npy(source: Source, unit: Decimal | None, wanted_tick: float | None) -> Table:
+def open_npy(source: RawFile, unit: Decimal | None, wanted_tick: float | None) -> ClickTable:
     """An (N, 2) array, its transpose, a single column of times, or an array with named fields."""
     return table_of_columns(source, stored_columns(source.open, "", *_header(source.open)), unit, wanted_tick)
 
 
-def open_npz(source: Source, unit: Decimal | None, wanted_tick: float | None) -> Table:
+def open_npz(source: RawFile, unit: Decimal | None, wanted_tick: float | None) -> ClickTable:
     """One such array; or an array of times and one of channels; or an array of times per channel."""
     with _archive(source) as archive:
         members = [name for name in archive.namelist() if name.endswith(".npy")]
@@ -67,7 +67,7 @@ def _header(opener: Opener) -> tuple[tuple[int, ...], bool, np.dtype[Any], int]:
 
 
 @contextmanager
-def _archive(source: Source) -> Iterator[zipfile.ZipFile]:
+def _archive(source: RawFile) -> Iterator[zipfile.ZipFile]:
     try:
         with source.open() as stream, zipfile.ZipFile(stream) as archive:
             yield archive
@@ -78,6 +78,6 @@ def _archive(source: Source) -> Iterator[zipfile.ZipFile]:
 
 
 @contextmanager
-def _member(source: Source, name: str) -> Iterator[io.BufferedIOBase]:
+def _member(source: RawFile, name: str) -> Iterator[io.BufferedIOBase]:
     with _archive(source) as archive, archive.open(name) as stream:
         yield cast(io.BufferedIOBase, stream)

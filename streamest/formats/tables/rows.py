@@ -10,7 +10,8 @@ from streamest.arrays import Floats, Integers
 from streamest.errors import InputError
 
 LARGEST_TAG = 2**63 - 1
-_POWERS = 10 ** np.arange(19, dtype=np.int64)
+POWERS_OF_TEN = 10 ** np.arange(19, dtype=np.int64)
+_FLOAT_NOISE = 2.0**-50
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +44,7 @@ class Rows:
             return self.digits
         shift = np.broadcast_to(places - (0 if self.decimals is None else self.decimals), self.digits.shape)
         size = np.abs(self.digits)
-        factor = _POWERS[np.clip(shift, 0, 18)]
+        factor = POWERS_OF_TEN[np.clip(shift, 0, 18)]
         too_large = size > np.where(shift > 18, 0, LARGEST_TAG // factor)
         if too_large.any():
             raise InputError(
@@ -52,10 +53,17 @@ class Rows:
             )
         size *= factor
         if shift.min() < 0:
-            divisor = _POWERS[np.clip(-shift, 0, 18)]
+            divisor = POWERS_OF_TEN[np.clip(-shift, 0, 18)]
             size, remainder = np.divmod(size, divisor)
             size = np.where(shift < -18, 0, size + (2 * remainder >= divisor))
         return np.where(self.digits < 0, -size, size)
+
+    def finer_than(self, places: int) -> bool:
+        """Whether a time has more than `places` decimals, apart from the noise of floating point."""
+        if self.decimals is None or self.decimals.max() <= places:
+            return False
+        ticks = self.values() * 10.0**places
+        return bool(np.any(np.abs(ticks - np.rint(ticks)) > _FLOAT_NOISE * np.abs(ticks)))
 
     def require_unit(self, unit: Decimal | None) -> None:
         """Refuse times with a fraction that nothing gives a unit to."""

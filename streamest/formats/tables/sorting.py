@@ -2,12 +2,12 @@
 
 import tempfile
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 
 import numpy as np
 
 from streamest.arrays import Integers
 from streamest.clicks.batch import Batch
+from streamest.clicks.regroup import coalesce
 from streamest.errors import InputError
 from streamest.formats.records import CHUNK
 
@@ -24,7 +24,8 @@ def sort_on_disk(batches: Iterable[Batch]) -> Iterator[Batch]:
     tick = period = None
     index = [np.empty((0, 3), np.int64)]
     with tempfile.TemporaryFile(prefix="streamest-") as spill:
-        for batch in _in_chunks(batches):
+        # Each batch leaves a block in memory while shuffled rows are merged, so small ones are joined.
+        for batch in coalesce(batches, CHUNK):
             tick, period = batch.tick, batch.period
             rows = _in_order(np.column_stack((batch.tags, batch.channels)))
             starts = np.arange(0, len(rows), _BLOCK)
@@ -55,19 +56,6 @@ def sort_on_disk(batches: Iterable[Batch]) -> Iterator[Batch]:
                 part = held[start : min(start + 2 * CHUNK, ready)]
                 yield Batch(part[:, 0].copy(), part[:, 1].astype(np.int32), tick, period=period)
             held = held[ready:]
-
-
-def _in_chunks(batches: Iterable[Batch]) -> Iterator[Batch]:
-    """Each batch leaves a block in memory while shuffled rows are merged, so small ones are joined."""
-    pending, iterator = list[Batch](), iter(batches)
-    while (batch := next(iterator, None)) is not None or pending:
-        pending += [] if batch is None else [batch]
-        if batch is None or sum(map(len, pending)) >= CHUNK:
-            tags = np.concatenate([piece.tags for piece in pending])
-            yield replace(
-                pending[0], tags=tags, channels=np.concatenate([piece.channels for piece in pending])
-            )
-            pending = []
 
 
 def _in_order(rows: Integers) -> Integers:

@@ -11,7 +11,7 @@ import numpy as np
 from streamest.arrays import Integers
 from streamest.clicks.batch import Batch
 from streamest.formats.doubts import CoarseTimes
-from streamest.formats.source import Source
+from streamest.formats.source import RawFile
 from streamest.formats.tables.bursts import BurstCutter, sort_each_burst, survey_bursts
 from streamest.formats.tables.disorder import needs_sorting
 from streamest.formats.tables.rows import LARGEST_TAG, Rows
@@ -19,7 +19,6 @@ from streamest.formats.tables.sorting import sort_on_disk
 from streamest.formats.tables.units import spelled
 
 _PICO, _FEMTO = -12, -15
-_FLOAT_NOISE = 2.0**-50
 _FINE_ENOUGH = Decimal("1e-10")
 
 
@@ -47,7 +46,7 @@ class _Survey(NamedTuple):
     warnings: list[str]
 
 
-class Table:
+class ClickTable:
     """Reads a table twice: the tick and the order of its rows can be known only from all of them.
 
     Args:
@@ -58,7 +57,7 @@ class Table:
 
     def __init__(
         self,
-        source: Source,
+        source: RawFile,
         rows: Callable[[list[str]], Iterator[Rows]],
         unit: Decimal | None,
         wanted_tick: float | None,
@@ -107,7 +106,7 @@ class Table:
             largest = max(largest, float(times.max()), -float(times.min()))
             if rows.decimals is not None:
                 has_decimals = True
-                finer_than_ps = finer_than_ps or self._between_ticks(rows, self._places(_PICO))
+                finer_than_ps = finer_than_ps or rows.finer_than(places_for(self._unit or Decimal(1)))
             elif common != 1:
                 common = math.gcd(common, *rows.digits[:64].tolist())
                 common = 1 if common == 1 else math.gcd(common, int(np.gcd.reduce(rows.digits)))
@@ -125,21 +124,10 @@ class Table:
         self._source.progress = 0.0
         return _Survey(count, scale, sort, has_bursts, warnings)
 
-    def _places(self, exponent: int) -> int:
-        return places_for(self._unit or Decimal(1), exponent)
-
-    @staticmethod
-    def _between_ticks(rows: Rows, places: int) -> bool:
-        """Whether a time has more than `places` decimals, apart from the noise of floating point."""
-        if rows.decimals is None or rows.decimals.max() <= places:
-            return False
-        ticks = rows.values() * 10.0**places
-        return bool(np.any(np.abs(ticks - np.rint(ticks)) > _FLOAT_NOISE * np.abs(ticks)))
-
     def _decimal_scale(self, largest: float, finer_than_ps: bool, warnings: list[str]) -> _Scale:
         """Picoseconds; femtoseconds where the digits need them; coarser where 64 bits would not do."""
         assert self._unit is not None
-        places = finest = max(self._places(_FEMTO if finer_than_ps else _PICO), 0)
+        places = finest = max(places_for(self._unit, _FEMTO if finer_than_ps else _PICO), 0)
         while largest * 10.0**places >= LARGEST_TAG:
             places -= 1
         tick = self._unit.scaleb(-places)

@@ -9,8 +9,8 @@ _PREFIXES = {
     "femto": -15, "f": -15, "pico": -12, "p": -12, "nano": -9, "n": -9,
     "micro": -6, "u": -6, "µ": -6, "μ": -6, "âµ": -6, "mu": -6, "milli": -3, "m": -3, "": 0,
 }  # fmt: skip
-_AMOUNT = r"\d{1,9}(?:\.\d{1,12})?(?:e[-+]?\d\d?)?"
-UNIT = rf"(?:({_AMOUNT})\s*)?({'|'.join(_PREFIXES)})(?:seconds?|secs?|s)"
+AMOUNT = r"\d{1,9}(?:\.\d{1,12})?(?:e[-+]?\d\d?)?"
+UNIT = rf"(?:({AMOUNT})\s*)?({'|'.join(_PREFIXES)})(?:seconds?|secs?|s)"
 """Matches a unit, or a multiple of one, in lower case."""
 
 _INSIDE_NAME = re.compile(rf"(?:^|[\s_(\[{{</:,.*-]){UNIT}(?=$|[\s_)\]}}>.,])")

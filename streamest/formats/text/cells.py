@@ -14,7 +14,7 @@ _AFTER_NUMBER = rf"(?<=\d) ?({_UNIT})(?![^\s,;|\"'])"
 
 
 @dataclass(frozen=True)
-class Cells:
+class CellWords:
     """Takes the words out of the rows, so that numbers are left.
 
     Attributes:

@@ -6,7 +6,7 @@ from decimal import Decimal
 
 from streamest.errors import InputError
 from streamest.formats.tables.columns import is_column_name
-from streamest.formats.tables.units import UNIT, unit_in
+from streamest.formats.tables.units import AMOUNT, UNIT, unit_in
 from streamest.formats.text.fields import COMMENT, is_number, split
 
 CHANNEL_HEADING = re.compile(
@@ -32,12 +32,11 @@ _NAME_GOES_ON = re.compile(
 _SETTING = re.compile(
     r"exposure|integration|duration|acquisition|dwell|gate|window|delay|dead", re.IGNORECASE
 )
-_AMOUNT = r"\d{1,9}(?:\.\d{1,12})?(?:e[-+]?\d\d?)?"
 _MAY_BE_TICK = re.compile(
     r"(?:resolution|auflösung|bin[ _]?(?:width|size)|time[ _]?base|clock|tick|lsb|units?)"
     r"[a-z_ ]{0,16}?\W{0,8}"
-    rf"(?P<before>{_AMOUNT})?[\s,;\"]{{0,4}}(?P<unit>(?<![a-z])[fpnuµμm]?s\b)?"
-    rf"(?(before)|(?(unit)(?:\W{{1,8}}(?P<after>{_AMOUNT}))?|(?!)))",
+    rf"(?P<before>{AMOUNT})?[\s,;\"]{{0,4}}(?P<unit>(?<![a-z])[fpnuµμm]?s\b)?"
+    rf"(?(before)|(?(unit)(?:\W{{1,8}}(?P<after>{AMOUNT}))?|(?!)))",
     re.IGNORECASE,
 )
 _LONGEST_HEADER = 4096

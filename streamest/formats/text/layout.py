@@ -14,7 +14,7 @@ from streamest.formats.tables.columns import Columns, choose_columns, could_be_c
 from streamest.formats.tables.histogram import is_even
 from streamest.formats.tables.units import unit_in
 from streamest.formats.text.cells import (
-    Cells,
+    CellWords,
     find_labels,
     have_units,
     joined_to_units,
@@ -75,7 +75,7 @@ class TextLayout:
     unit: Decimal | None
     warnings: tuple[str, ...]
     quoted_lines: bool = False
-    cells: Cells = field(default_factory=Cells)
+    cells: CellWords = field(default_factory=CellWords)
     hint: tuple[str, Decimal] | None = None
 
 
@@ -85,7 +85,7 @@ def find_layout(lines: Sequence[str]) -> TextLayout | None:
     if 2 * sum(bool(re.fullmatch(r'"[^"]*"', line)) for line in sample) > len(sample):
         layout = find_layout([line.replace('"', "") for line in lines])
         return layout and replace(layout, quoted_lines=True)
-    cells = Cells(find_labels(sample))
+    cells = CellWords(find_labels(sample))
     if cells.labels:
         lines, sample = ([cells.strip(line.encode()).decode() for line in part] for part in (lines, sample))
     if not have_units(sample):
@@ -101,14 +101,14 @@ def find_layout(lines: Sequence[str]) -> TextLayout | None:
     return layout and _with_cell_units(layout, sample, cells)
 
 
-def _with_cell_units(layout: TextLayout, sample: Sequence[str], cells: Cells) -> TextLayout:
+def _with_cell_units(layout: TextLayout, sample: Sequence[str], cells: CellWords) -> TextLayout:
     """The times' own units win over any that is stated above them."""
     for line in sample[-50:]:
         cell = split(joined_to_units(line), layout.delimiter)[layout.columns.time :][:1]
         if found := cell and unit_of(cell[0], line):
             unit, spelling = found
             return replace(
-                layout, unit=unit, cells=Cells(cells.labels, unit, spelling, layout.delimiter != ",")
+                layout, unit=unit, cells=CellWords(cells.labels, unit, spelling, layout.delimiter != ",")
             )
     return replace(layout, cells=replace(cells, unit=Decimal(1), decimal_comma=layout.delimiter != ","))
 

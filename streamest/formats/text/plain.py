@@ -3,10 +3,10 @@
 import numpy as np
 
 from streamest.arrays import Integers
+from streamest.formats.tables.rows import POWERS_OF_TEN
 from streamest.formats.text.layout import TextLayout
 
 _DIGITS = b"0123456789"
-_POWERS = 10 ** np.arange(19, dtype=np.int64)
 
 
 def parse_plain(lines: bytes, first_line: int, layout: TextLayout) -> Integers | None:
@@ -39,7 +39,7 @@ def parse_plain(lines: bytes, first_line: int, layout: TextLayout) -> Integers |
         decimals[:] = lengths[:, time + 1]
         if np.max(lengths[:, time] + decimals) > 18:
             return None
-        digits[:] = digits * _POWERS[decimals] + numbers[:, time + 1]
+        digits[:] = digits * POWERS_OF_TEN[decimals] + numbers[:, time + 1]
         padded = np.arange(count)
         while len(padded := padded[(digits[padded] % 10 == 0) & (decimals[padded] > 0)]):
             digits[padded] //= 10

@@ -7,11 +7,11 @@ from decimal import Decimal
 
 from streamest.clicks.batch import Batch
 from streamest.errors import InputError
-from streamest.formats.source import Source
+from streamest.formats.source import RawFile
 from streamest.formats.tables.bursts import BurstCutter
 from streamest.formats.tables.columns import is_column_name
 from streamest.formats.tables.rows import Rows
-from streamest.formats.tables.table import Table, places_for
+from streamest.formats.tables.table import ClickTable, places_for
 from streamest.formats.tables.units import agreed_unit, spelled
 from streamest.formats.text.fields import COMMENT, ONE_COLUMN, split
 from streamest.formats.text.layout import TextLayout, find_layout
@@ -22,7 +22,7 @@ _CHUNK_BYTES = 1 << 18
 _SAMPLE_BYTES = 1 << 18
 
 
-def open_text(source: Source, unit: Decimal | None, wanted_tick: float | None) -> Table:
+def open_text(source: RawFile, unit: Decimal | None, wanted_tick: float | None) -> ClickTable:
     """Find the layout of a finished file."""
     buffer = LineBuffer()
     head = next(source.chunks(_SAMPLE_BYTES), b"")
@@ -31,7 +31,7 @@ def open_text(source: Source, unit: Decimal | None, wanted_tick: float | None) -
     layout = find_layout(lines)
     if layout is None:
         _require_header_alone(lines, whole_file)
-        return Table(source, lambda warnings: iter(()), unit, wanted_tick)
+        return ClickTable(source, lambda warnings: iter(()), unit, wanted_tick)
 
     def rows(warnings: list[str]) -> Iterator[Rows]:
         buffer, parser = LineBuffer(), RowParser(layout)
@@ -41,7 +41,7 @@ def open_text(source: Source, unit: Decimal | None, wanted_tick: float | None) -
             yield from parser.parse(buffer.rest(), unfinished=True)
         warnings += parser.warnings + _unit_doubts(layout, unit, wanted_tick)
 
-    return Table(source, rows, agreed_unit(layout.unit, unit), wanted_tick)
+    return ClickTable(source, rows, agreed_unit(layout.unit, unit), wanted_tick)
 
 
 class TextDecoder:
