@@ -23,17 +23,17 @@ class Feeder:
     """Learns how many clicks make a portion.
 
     Args:
-        pulse: called after each portion.
+        heartbeat: called after each portion.
         refuse: called with the cause if the estimator will not take one. That leaves a gap.
 
     Attributes:
         refusal: the last such cause.
     """
 
-    def __init__(self, pulse: Callable[[], None], refuse: Callable[[str], None]) -> None:
+    def __init__(self, heartbeat: Callable[[], None], refuse: Callable[[str], None]) -> None:
         self.portion = 2**14
         self.refusal: str | None = None
-        self._pulse, self._refuse = pulse, refuse
+        self._heartbeat, self._refuse = heartbeat, refuse
 
     def feed(self, estimator: Estimator, batches: Iterable[Batch]) -> None:
         for batch in coalesce(batches, self.portion):
@@ -50,7 +50,7 @@ class Feeder:
                     self.portion = max(self.portion // 2, _FEWEST)
                 elif took < _BRIEF_SECONDS and 2 * len(part) >= self.portion:
                     self.portion = min(self.portion * 2, _MOST)
-                self._pulse()
+                self._heartbeat()
 
 
 def compile_kernels(experiment: Experiment, threads: int | None) -> None:

@@ -12,6 +12,8 @@ from streamest.clicks.batch import Batch
 from streamest.daemon.background_task import in_background
 from streamest.daemon.feeding import Feeder
 from streamest.daemon.receiving.sequence import Sequencer
+from streamest.daemon.settings import Settings
+from streamest.daemon.storage.folders import Folder
 from streamest.daemon.storage.recorder import Recorder
 from streamest.daemon.storage.snapshot import Snapshot
 from streamest.daemon.storage.store import Store
@@ -27,6 +29,10 @@ log = logging.getLogger(__name__)
 class Run:
     """All that outlives the process. For the daemon's loop.
 
+    Args:
+        folders: under "state" and "record", those that the settings give.
+        wake: called when work on the disk has ended.
+
     Attributes:
         mixed: clicks were used from two senders that may have run at once.
         history: of the reports shown. Other threads may read it.
@@ -35,18 +41,24 @@ class Run:
     def __init__(
         self,
         experiment: Experiment,
-        threads: int | None,
+        settings: Settings,
+        folders: dict[str, Folder],
         feeder: Feeder,
-        store: Store | None,
-        recorder: Recorder | None,
+        wake: Callable[[], None],
     ) -> None:
-        self._experiment, self._threads, self._feeder = experiment, threads, feeder
-        self._store, self._recorder = store, recorder
+        self._experiment, self._threads = experiment, settings.threads
+        self.folders, self.feeder = folders, feeder
+        self._store = store = Store(folders["state"], wake) if "state" in folders else None
+        self._recorder = Recorder(folders["record"], settings.record_limit) if "record" in folders else None
+        self._writers = [writer for writer in (self._recorder, store) if writer is not None]
+        if settings.new_run:
+            for writer in self._writers:
+                writer.put_aside()
         self._job: Future[Handover] | None = None
         self.sequencer, self.mixed, self._clean = Sequencer(), False, True
         self.history = History()
         if store is None or (saved := store.load()) is None:
-            self.estimator = self._unstalling(Estimator(experiment, threads=threads))
+            self.estimator = self._unstalling(Estimator(experiment, threads=self._threads))
             return
         if saved.facts["experiment"] != experiment.digest:
             raise InputError(
@@ -54,7 +66,7 @@ class Run:
                 "Give the same file and --set values as then, or another folder, "
                 "or pass --new-run to put the saved run aside and start afresh"
             )
-        self.estimator = self._unstalling(Estimator.restore(experiment, saved.arrays, threads))
+        self.estimator = self._unstalling(Estimator.restore(experiment, saved.arrays, self._threads))
         self.sequencer, self.mixed = Sequencer.restore(saved.facts["sequence"]), saved.facts["mixed"]
         self.history = History.restore(saved.arrays)
         self._clean = saved.facts["clean"] and not store.superseded
@@ -63,7 +75,7 @@ class Run:
         """Catch up with the journal, and save."""
         if self._store is None:
             return
-        self._feeder.feed(self.estimator, self._journalled(self._store))
+        self.feeder.feed(self.estimator, self._journalled(self._store))
         if not self._clean and (self.sequencer.begun or self._experiment.record.start is not None):
             self.sequencer.crashed = True
         self.save(wait=True)
@@ -74,9 +86,9 @@ class Run:
         The journal comes last: a message that brings the process down must not do so at every start.
         """
         began = time.monotonic()
-        self._feeder.feed(self.estimator, (message.batch for message in messages))
+        self.feeder.feed(self.estimator, (message.batch for message in messages))
         work = time.monotonic() - began
-        frames = [wire.encode(message) for message in messages] if self._store or self._recorder else []
+        frames = [wire.encode(message) for message in messages] if self._writers else []
         if self._recorder is not None:
             self._recorder.append(frames, self.sequencer.memory, self.sequencer.used - len(frames))
         if self._store is not None:
@@ -123,17 +135,21 @@ class Run:
         try:
             if self._store is not None and self._store.folder.disk.failing:
                 raise OSError("the state cannot be saved")
-            for keeper in (self._recorder, self._store):
-                if keeper is not None and (folder := keeper.put_aside()) is not None:
+            for writer in self._writers:
+                if (folder := writer.put_aside()) is not None:
                     (folder / "report.json").write_text(json.dumps(report.to_dict()), "utf-8")
         except OSError as error:
             log.error("no new run was started: %s", error)
             return False
         self.estimator = self._unstalling(Estimator(self._experiment, threads=self._threads))
-        self.mixed, self.history = False, History()
+        self.mixed, self.history, self.feeder.refusal = False, History(), None
         self.sequencer.begin_run(self._experiment.record.start is not None)
         self.save(wait=True)
         return True
+
+    def close(self) -> None:
+        for writer in reversed(self._writers):
+            writer.close()
 
     @property
     def busy(self) -> bool:

@@ -15,16 +15,14 @@ from streamest.daemon.feeding import Feeder, compile_kernels
 from streamest.daemon.receiving.admission import Admission, Counts
 from streamest.daemon.receiving.inbox import Inbox
 from streamest.daemon.receiving.receiver import Receiver
-from streamest.daemon.receiving.sequence import Rules
+from streamest.daemon.receiving.sequence import StreamRules
 from streamest.daemon.reporting.click_rates import ClickRates
 from streamest.daemon.reporting.report_refresh import ReportRefresh, with_bound
 from streamest.daemon.reporting.status_snapshot import Health, StatusSnapshot
-from streamest.daemon.reporting.stream_notes import MIXED, StreamNotes
+from streamest.daemon.reporting.stream_notes import MIXED, with_stream_notes
 from streamest.daemon.run import Run
 from streamest.daemon.settings import Settings
 from streamest.daemon.storage.folders import Folder
-from streamest.daemon.storage.recorder import Recorder
-from streamest.daemon.storage.store import Store
 from streamest.daemon.systemd import Notifier
 from streamest.daemon.web import WebServer
 from streamest.errors import RunFailed, printable
@@ -58,24 +56,27 @@ class Daemon:
         self._provenance = provenance(self._experiment, [], "all")
         self._acknowledged = settings.socket == "router"
         self._inbox, self._counts, self._notifier = Inbox(), Counts(), Notifier()
-        self._feeder = Feeder(self._notifier.pulse, lambda cause: self._counts.reject("malformed", cause))
+        feeder = Feeder(self._notifier.heartbeat, lambda cause: self._counts.reject("malformed", cause))
         self._ready = threading.Event()
         self._stops = 0
         self._threads: list[threading.Thread] = []
         self._new_run_at: float | None = None
         self._working_since: float | None = None
         with contextlib.ExitStack() as resources:
-            self._folders = {
+            folders = {
                 option: resources.enter_context(contextlib.closing(Folder(path, option)))
                 for option, path in (("state", settings.state), ("record", settings.record))
                 if path is not None
             }
-            self._web = WebServer(settings.http, self._view, self._alive, self._labels(), self._experiment)
+            self._web = WebServer(
+                settings.http, self._snapshot, self._alive, self._labels(), self._experiment
+            )
             resources.callback(self._web.close)
             self._threads.append(self._web.thread)
             self._receiver = Receiver(settings, self._inbox)
             resources.callback(self._receiver.close)
-            self._run = self._open_run(resources)
+            self._run = Run(self._experiment, settings, folders, feeder, self._inbox.wake)
+            resources.callback(self._run.close)
             self._resources = resources.pop_all()
         self.url, self.http_url = self._receiver.url, self._web.url
 
@@ -92,7 +93,7 @@ class Daemon:
                 "%s socket %s %s; status on %s/status", self._settings.socket, way, self.url, self.http_url
             )
             log.info("open %s/ in a browser to watch", self.http_url)
-            if self._acknowledged and "state" not in self._folders:
+            if self._acknowledged and self._settings.state is None:
                 log.warning("without --state, acknowledged messages will not survive a crash")
             compile_kernels(self._experiment, self._settings.threads)
             self._run.resume()
@@ -108,7 +109,7 @@ class Daemon:
         patience = time.monotonic() + _PARTING_SECONDS
         while (self._refresh.busy or self._run.busy) and self._stops <= 1 and time.monotonic() < patience:
             time.sleep(0.01)
-        if "state" in self._folders and self._folders["state"].disk.failing:
+        if (state := self._run.folders.get("state")) and state.disk.failing:
             raise RunFailed(
                 f"--state {self._settings.state}: the last save failed, so it lacks the latest clicks. "
                 "None of those was acknowledged; the log has the cause"
@@ -126,8 +127,8 @@ class Daemon:
 
     def status(self) -> dict[str, Any] | None:
         """What /status says, or None while the daemon is starting."""
-        view = self._view()
-        return None if view is None else view.status()
+        snapshot = self._snapshot()
+        return None if snapshot is None else snapshot.status()
 
     def report(self) -> Report:
         """The full report of all clicks used. Call it once the daemon has stopped."""
@@ -157,21 +158,10 @@ class Daemon:
             "time_unit": self._experiment.time_unit,
         }
 
-    def _open_run(self, resources: contextlib.ExitStack) -> Run:
-        settings, folders = self._settings, self._folders
-        store = Store(folders["state"], self._inbox.wake) if "state" in folders else None
-        recorder = Recorder(folders["record"], settings.record_limit) if "record" in folders else None
-        for keeper in (recorder, store):
-            if keeper is not None:
-                resources.callback(keeper.close)
-                if settings.new_run:
-                    keeper.put_aside()
-        return Run(self._experiment, settings.threads, self._feeder, store, recorder)
-
     def _begin(self) -> None:
         """Set up what lasts for one run."""
         record = self._experiment.record
-        rules = Rules(self._acknowledged, record.tick, record.start is not None)
+        rules = StreamRules(self._acknowledged, record.tick, record.start is not None)
         self._admission = Admission(self._run.sequencer, self._counts, rules)
         self._refresh = ReportRefresh(self._run.estimator, self._inbox.wake)
         self._rates = ClickRates(self._refresh.shown[0])
@@ -180,7 +170,7 @@ class Daemon:
     def _turn(self) -> None:
         """Use a portion of what has arrived, see to everything else, and wait if there is nothing to do."""
         inbox, heard, new_run_at = self._inbox, self._receiver.heard, self._new_run_at
-        arrivals = inbox.take(BYTES_PER_CLICK * self._feeder.portion, before=new_run_at)
+        arrivals = inbox.take(BYTES_PER_CLICK * self._run.feeder.portion, before=new_run_at)
         self._working_since = arrivals[0].arrived if arrivals else None
         if new_run_at is not None and not arrivals:
             self._start_new_run()
@@ -190,11 +180,10 @@ class Daemon:
         self._run.tend(self._acknowledged)
         self._answer()
         oldest = inbox.oldest
-        lag = 0.0 if oldest is None else time.monotonic() - oldest
-        seconds = self._refresh.tend(idle=oldest is None and not self._stops, lag=lag)
+        seconds = self._refresh.tend(idle=oldest is None and not self._stops, lag=_age(oldest))
         self._rates.update(self._refresh.shown[0])
         self._run.history = self._run.history.with_report(self._refresh.shown[0])
-        self._notifier.pulse()
+        self._notifier.heartbeat()
         inbox.wait(seconds)
 
     def _use(self, messages: list[Message]) -> None:
@@ -221,7 +210,6 @@ class Daemon:
                 f"{name} = {one.value} ± {one.std_error}" for name, one in report.estimates.items()
             )
             log.info("a new run has begun. The last had %d clicks and gave %s", report.clicks, values)
-            self._feeder.refusal = None
             self._begin()
 
     def _wind_down(self) -> None:
@@ -244,14 +232,13 @@ class Daemon:
         return ["receiver", *dead] if self._receiver.failed else dead
 
     def _alive(self) -> bool:
-        turning = time.monotonic() - self._notifier.pulsed_at < _STUCK_SECONDS
+        turning = time.monotonic() - self._notifier.heartbeat_at < _STUCK_SECONDS
         return turning and not self._dead_threads() and not self._refresh.failing
 
-    def _view(self) -> StatusSnapshot | None:
+    def _snapshot(self) -> StatusSnapshot | None:
         if not self._ready.is_set():
             return None
         counts, connections = self._counts, self._receiver.connections
-        waiting_since = self._working_since or self._inbox.oldest
         report, provisional = self._refresh.shown
         health = Health(
             messages=counts.used,
@@ -259,25 +246,19 @@ class Daemon:
             rejected=dict(counts.rejected) | {"overload": self._receiver.shed},
             connections=connections.open,
             disconnects=connections.ended,
-            waiting_since=waiting_since,
+            lag=_age(self._working_since or self._inbox.oldest),
             queue_fill=min(self._inbox.fill, 1.0),
             click_rates=self._rates.values,
             last_click_at=counts.last_click_at,
-            disks={option: folder.disk for option, folder in self._folders.items()},
+            disks={option: folder.disk for option, folder in self._run.folders.items()},
         )
         estimated = self._refresh.estimated_clicks
         return StatusSnapshot(self._completed(report), provisional, health, self._run.history, estimated)
 
     def _completed(self, report: Report) -> Report:
-        notes = StreamNotes(
-            mixed=self._run.mixed,
-            strangers=self._admission.strangers,
-            unverified=self._admission.unverified,
-            shed=self._receiver.shed - self._shed_before,
-            restarts=self._run.sequencer.restarted,
-            senders=self._run.sequencer.warnings,
-            refusal=self._feeder.refusal,
-            stale=self._refresh.failing,
-            unwritable=[option for option, folder in self._folders.items() if folder.disk.failing],
-        )
-        return notes.added_to(replace(report, provenance=self._provenance))
+        report, shed = replace(report, provenance=self._provenance), self._receiver.shed - self._shed_before
+        return with_stream_notes(report, self._run, self._admission, shed=shed, stale=self._refresh.failing)
+
+
+def _age(moment: float | None) -> float:
+    return 0.0 if moment is None else time.monotonic() - moment

@@ -15,7 +15,7 @@ class Notifier:
     """Does nothing unless the environment has a NOTIFY_SOCKET.
 
     Attributes:
-        pulsed_at: the `time.monotonic` of the last sign of life.
+        heartbeat_at: the `time.monotonic` of the last sign of life.
     """
 
     def __init__(self) -> None:
@@ -24,7 +24,7 @@ class Notifier:
         watchdog = os.environ.get("WATCHDOG_USEC", "")
         self._period = min(max(int(watchdog) / 4e6, 0.01), 5.0) if watchdog.isdecimal() else 5.0
         self._sent_at, self._running = -math.inf, False
-        self.pulsed_at = time.monotonic()
+        self.heartbeat_at = time.monotonic()
 
     def ready(self) -> None:
         self._running = True
@@ -34,11 +34,11 @@ class Notifier:
         self._running = False
         self._send("STOPPING=1")
 
-    def pulse(self) -> None:
+    def heartbeat(self) -> None:
         """Give a sign of life. While starting or stopping, it also asks for more time."""
-        self.pulsed_at = time.monotonic()
-        if self.pulsed_at - self._sent_at >= self._period:
-            self._sent_at = self.pulsed_at
+        self.heartbeat_at = time.monotonic()
+        if self.heartbeat_at - self._sent_at >= self._period:
+            self._sent_at = self.heartbeat_at
             self._send("WATCHDOG=1" if self._running else "WATCHDOG=1\nEXTEND_TIMEOUT_USEC=60000000")
 
     @contextlib.contextmanager
@@ -50,7 +50,7 @@ class Notifier:
             before = time.process_time()
             while not done.wait(self._period):
                 if (now := time.process_time()) - before > _WORKING_SHARE * self._period:
-                    self.pulse()
+                    self.heartbeat()
                 before = now
 
         thread = threading.Thread(target=watch, name="watchdog", daemon=True)

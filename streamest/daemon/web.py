@@ -15,7 +15,7 @@ from http.server import BaseHTTPRequestHandler
 from typing import Any
 from urllib.parse import urlsplit
 
-from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
+from prometheus_client import ProcessCollector, generate_latest
 
 from streamest.charts.result import estimate_charts, record_charts
 from streamest.daemon.reporting.metrics import DaemonCollector
@@ -36,7 +36,7 @@ class WebServer(socketserver.ThreadingTCPServer):
     """Listens on HOST:PORT at once, from threads of its own.
 
     Args:
-        view: what to show, or None while the daemon is starting.
+        snapshot: what to show, or None while the daemon is starting.
         alive: whether the daemon's loop is turning.
         info: the labels of streamest_info.
         experiment: the one that the page is about.
@@ -49,7 +49,7 @@ class WebServer(socketserver.ThreadingTCPServer):
     def __init__(
         self,
         address: str,
-        view: Callable[[], StatusSnapshot | None],
+        snapshot: Callable[[], StatusSnapshot | None],
         alive: Callable[[], bool],
         info: Mapping[str, str],
         experiment: Experiment,
@@ -65,14 +65,14 @@ class WebServer(socketserver.ThreadingTCPServer):
             cause = getattr(error, "strerror", None) or error
             raise InputError(f"cannot listen on --http {address}: {cause}. Give another address") from None
         self.url = f"http://{host}:{self.server_address[1]}"
-        self._view, self._alive, self._info = view, alive, info
+        self._snapshot, self._alive, self._info = snapshot, alive, info
         self._experiment = experiment
         self._charts = {
             "/page/clicks": LiveCharts(lambda report, _: record_charts(experiment, report)),
             "/page/charts": LiveCharts(partial(estimate_charts, experiment)),
         }
         self._own_name = host.lower() if _is_loopback(str(self.server_address[0])) else None
-        self._seats = threading.BoundedSemaphore(_MOST_CLIENTS)
+        self._client_slots = threading.BoundedSemaphore(_MOST_CLIENTS)
         self._process = ProcessCollector(registry=None)
         self.thread = threading.Thread(target=self.serve_forever, args=(0.05,), name="http", daemon=True)
         self.thread.start()
@@ -82,14 +82,14 @@ class WebServer(socketserver.ThreadingTCPServer):
         self.server_close()
 
     def verify_request(self, request: Any, client_address: Any) -> bool:
-        return self._seats.acquire(blocking=False)
+        return self._client_slots.acquire(blocking=False)
 
     def finish_request(self, request: Any, client_address: Any) -> None:
         try:
             with contextlib.suppress(OSError):
                 super().finish_request(request, client_address)
         finally:
-            self._seats.release()
+            self._client_slots.release()
 
     def admits(self, host: str | None) -> bool:
         """Whether to answer a request with this Host.
@@ -114,37 +114,34 @@ class WebServer(socketserver.ThreadingTCPServer):
                 return HTTPStatus.INTERNAL_SERVER_ERROR, _TEXT, f"{error}\n".encode()
         if path not in ("/status", "/metrics", "/healthz", "/page/summary", *self._charts):
             return HTTPStatus.NOT_FOUND, _TEXT, b"streamest serves /, /status, /metrics and /healthz\n"
-        if (view := self._view()) is None:
+        if (snapshot := self._snapshot()) is None:
             if path.startswith("/page/"):
                 return HTTPStatus.OK, _JSON, encoded({"starting": True})
             return HTTPStatus.SERVICE_UNAVAILABLE, _TEXT, b"starting\n"
         if path == "/page/summary":
-            return HTTPStatus.OK, _JSON, encoded(self._summary(view))
+            return HTTPStatus.OK, _JSON, encoded(self._summary(snapshot))
         if path in self._charts:
             version = query.removeprefix("have=")
-            return HTTPStatus.OK, _JSON, self._charts[path].since(version, view.report, view.history)
+            return HTTPStatus.OK, _JSON, self._charts[path].since(version, snapshot.report, snapshot.history)
         if path == "/status":
-            return HTTPStatus.OK, _JSON, json.dumps(view.status(), allow_nan=False).encode()
+            return HTTPStatus.OK, _JSON, json.dumps(snapshot.status(), allow_nan=False).encode()
         if path == "/metrics":
-            registry = CollectorRegistry()
-            registry.register(DaemonCollector(lambda: view, self._info))
-            registry.register(self._process)
-            return HTTPStatus.OK, "text/plain; version=0.0.4; charset=utf-8", generate_latest(registry)
+            samples = generate_latest(DaemonCollector(snapshot, self._info)) + generate_latest(self._process)
+            return HTTPStatus.OK, "text/plain; version=0.0.4; charset=utf-8", samples
         if self._alive():
             return HTTPStatus.OK, _TEXT, b"ok\n"
         return HTTPStatus.SERVICE_UNAVAILABLE, _TEXT, b"stuck or failing; see the log\n"
 
-    def _summary(self, view: StatusSnapshot) -> dict[str, Any]:
-        health = view.health
-        lag = 0.0 if health.waiting_since is None else time.monotonic() - health.waiting_since
-        facts: list[Fact] = [("lag", f"{lag:.1f} s", lag > _LONG_LAG_SECONDS)]
+    def _summary(self, snapshot: StatusSnapshot) -> dict[str, Any]:
+        health = snapshot.health
+        facts: list[Fact] = [("lag", f"{health.lag:.1f} s", health.lag > _LONG_LAG_SECONDS)]
         if refused := sum(health.rejected.values()):
             facts.append(("refused messages", f"{refused:,}", True))
         facts += [
             (f"channel {channel}", rate_text(rate), False) for channel, rate in health.click_rates.items()
         ]
-        idle = not view.report.clicks or time.time() - health.last_click_at > _IDLE_SECONDS
-        return summary_of(self._experiment, view.report, facts) | {"idle": idle}
+        idle = not snapshot.report.clicks or time.time() - health.last_click_at > _IDLE_SECONDS
+        return summary_of(self._experiment, snapshot.report, facts) | {"idle": idle}
 
 
 def _is_loopback(address: str) -> bool:

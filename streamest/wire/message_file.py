@@ -1,7 +1,8 @@
 """An append-only file of wire messages: the layout of recorded streams and of the daemon's journal.
 
-All numbers are little-endian. The file starts with 16 magic bytes, a u32 format, the three u64 of a `Place`,
-and the u32 CRC-32 of all that. Each entry is a u32 length, the u32 CRC-32 of the message, and the message.
+All numbers are little-endian. The file starts with 16 magic bytes, a u32 format, the three u64 of a
+`FileHeader`, and the u32 CRC-32 of all that. Each entry is a u32 length, the u32 CRC-32 of the message, and
+the message.
 """
 
 import contextlib
@@ -21,7 +22,7 @@ _HEADER_SIZE = _HEADER.size + 4
 _ENTRY = struct.Struct("<II")
 
 
-class Place(NamedTuple):
+class FileHeader(NamedTuple):
     """Where a file belongs.
 
     Attributes:
@@ -86,24 +87,24 @@ class MessageReader:
     """Gives the messages up to the first damaged one.
 
     Attributes:
-        place: from the header, or None if that is damaged.
+        header: None if it is damaged.
         damaged_at: after iterating, the offset of the first byte that could not be used, if any.
     """
 
     def __init__(self, path: Path, magic: bytes) -> None:
         self.path = path
-        self.place: Place | None = None
+        self.header: FileHeader | None = None
         self.damaged_at: int | None = None
         with path.open("rb") as file:
             header = file.read(_HEADER_SIZE)
         if header.startswith(magic) and len(header) == _HEADER_SIZE and header == _sealed(header[:-4]):
-            _, version, *place = _HEADER.unpack_from(header)
+            _, version, *fields = _HEADER.unpack_from(header)
             if version != FORMAT:
                 raise InputError(f"{path} has format {version}; this release reads format {FORMAT}")
-            self.place = Place(*place)
+            self.header = FileHeader(*fields)
 
     def __iter__(self) -> Iterator[wire.Message]:
-        if self.place is None:
+        if self.header is None:
             self.damaged_at = 0
             return
         with self.path.open("rb") as file:

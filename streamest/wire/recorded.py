@@ -60,13 +60,13 @@ def _batches(path: Path, warnings: list[str]) -> Iterator[Batch]:
                 raise
             continue  # A running daemon has deleted it to keep within its cap.
         number += 1
-        if (place := reader.place) is not None:
-            if place.number != number or (place.memory == memory and place.used > used):
+        if (header := reader.header) is not None:
+            if header.number != number or (header.memory == memory and header.used > used):
                 warnings.append(f"the stream just before {file.name} is absent, and counts as a gap")
                 broken = True
-            if memory not in (None, place.memory):
+            if memory not in (None, header.memory):
                 positions, progress, broken = {}, [], True
-            number, memory, used = place
+            number, memory, used = header
         for message in reader:
             used += 1
             if message.sender_warnings:

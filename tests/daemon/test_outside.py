@@ -82,7 +82,7 @@ def test_each_finding_and_derived_quantity_has_its_samples(lab):
     report = streamest.Estimator(lab.experiment).report()
     derived = {"tau": Estimate(2.0, 0.1, (1.8, 2.3)), "open": Estimate(5.0, None, None)}
     report = replace(report, status="ok", findings=[Finding("jitter", "")], derived=derived)
-    families = DaemonCollector(lambda: StatusSnapshot(report), {"version": "1"}).collect()
+    families = DaemonCollector(StatusSnapshot(report), {"version": "1"}).collect()
     found = {
         (sample.name.removeprefix("streamest_"), *sample.labels.values()): sample.value
         for family in families
@@ -192,12 +192,12 @@ def test_a_long_computation_is_a_sign_of_life_and_a_hang_is_not(monkeypatch, unt
     work, looks = [0.0], []
     monkeypatch.setattr("time.process_time", lambda: looks.append(1) or work[0])
     notifier = Notifier()
-    before = notifier.pulsed_at
+    before = notifier.heartbeat_at
     with notifier.counting_work():
         until(lambda: len(looks) > 3)
-        assert notifier.pulsed_at == before
+        assert notifier.heartbeat_at == before
         work[0] += 1
-        until(lambda: notifier.pulsed_at > before)
+        until(lambda: notifier.heartbeat_at > before)
 
 
 def test_the_manual_lists_exactly_the_metrics_that_there_are(serve):

@@ -14,7 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from streamest import Batch, Publisher
-from streamest.daemon.receiving.sequence import Rules, Sequencer
+from streamest.daemon.receiving.sequence import Sequencer, StreamRules
 from streamest.wire.messages import Message
 
 
@@ -88,7 +88,7 @@ def used(sequencer, pieces):
     for tags, begin, end in pieces:
         batch = Batch(tags[begin:end], np.ones(end - begin, np.int32))
         message = Message(batch, f"stream {sequencer.used}", 0, None, f"from {tags[0]}", begin)
-        batch = sequencer.admit(message, Rules(acknowledged=False, tick=1e-12)).batch
+        batch = sequencer.admit(message, StreamRules(acknowledged=False, tick=1e-12)).batch
         stretches += [[]] if batch.gap else []
         stretches[-1] += batch.tags.tolist()
     return stretches

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 
 from streamest.daemon.receiving.inbox import Arrival, Connection
 from streamest.daemon.receiving.senders import Delivery, Senders
-from streamest.daemon.receiving.sequence import Rules, Sequencer
+from streamest.daemon.receiving.sequence import Sequencer, StreamRules
 from streamest.daemon.throttled_log import ThrottledLog
 from streamest.model.wording import quote
 from streamest.wire import messages as wire
@@ -35,13 +35,13 @@ class Admission:
     """For one run, in the daemon's loop.
 
     Attributes:
-        strangers: how many messages of a second sender were refused.
+        of_second_sender: how many messages of a second sender were refused.
         unverified: how many messages were ignored for a repeated `seq` that may have been a restart.
     """
 
-    def __init__(self, sequencer: Sequencer, counts: Counts, rules: Rules) -> None:
-        self.senders = Senders(sequencer.sender, sequencer.had, self._turn_away)
-        self.strangers = self.unverified = 0
+    def __init__(self, sequencer: Sequencer, counts: Counts, rules: StreamRules) -> None:
+        self.senders = Senders(sequencer.sender, sequencer.had, self._refuse_second_sender)
+        self.of_second_sender = self.unverified = 0
         self._sequencer, self._counts, self._rules = sequencer, counts, rules
         self._connection: Connection | None = None
         self._peers: dict[str | None, bytes] = {}
@@ -50,10 +50,7 @@ class Admission:
 
     def admit(self, arrivals: Iterable[Arrival], now: float | None) -> list[wire.Message]:
         """The messages to use. `now`, on the listening clock, is a time before which no more have come."""
-        messages = []
-        for delivery in self._deliveries(arrivals, now):
-            if (message := self._place(delivery)) is not None:
-                messages.append(message)
+        messages = list(filter(None, map(self._place, self._deliveries(arrivals, now))))
         self._counts.used += len(messages)
         if any(len(message.batch) for message in messages):
             self._counts.last_click_at = time.time()
@@ -122,6 +119,6 @@ class Admission:
             del self._peers[oldest]
             self._replies.pop(oldest, None)
 
-    def _turn_away(self) -> None:
-        self.strangers += 1
+    def _refuse_second_sender(self) -> None:
+        self.of_second_sender += 1
         self._counts.reject("second_sender", "two senders are sending at once; only the first is used")

@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from streamest.clicks.batch import Batch
+from streamest.clicks.batch import Batch, no_clicks
 from streamest.wire import recordings
 from streamest.wire.messages import Message, merged_warnings
 
@@ -24,7 +24,7 @@ _ALTERED = (
 )
 
 
-class Rules(NamedTuple):
+class StreamRules(NamedTuple):
     """What the daemon's settings and the experiment decide.
 
     Attributes:
@@ -119,7 +119,7 @@ class Sequencer:
                 return checksum == _checksum(message.batch)
         return None
 
-    def admit(self, message: Message, rules: Rules) -> Message | Refusal:
+    def admit(self, message: Message, rules: StreamRules) -> Message | Refusal:
         """The message as it is to be used, with its gap, tick and period filled in; or why it is not."""
         seq, restarts = message.seq, self.restarts.get(message.stream or "", (0, 0))[0]
         due = self.position(message.stream) + 1
@@ -159,7 +159,7 @@ class Sequencer:
             earlier = [] if batch.gap else self.recent
             self.recent = (earlier + batch.tags[-_RECENT_TAGS:].tolist())[-_RECENT_TAGS:]
 
-    def _of_stream(self, message: Message, rules: Rules, skipped: bool) -> Message:
+    def _of_stream(self, message: Message, rules: StreamRules, skipped: bool) -> Message:
         batch, seq, stream = message.batch, message.seq, message.stream
         if stream is None and seq is None and not self.doubtful:
             stream = self.stream
@@ -175,11 +175,10 @@ class Sequencer:
         batch = replace(batch, tick=tick, period=batch.period or (self.period if same else None), gap=gap)
         return replace(message, batch=batch, stream=stream, recording_id=None)
 
-    def _of_recording(self, message: Message, rules: Rules) -> Message:
+    def _of_recording(self, message: Message, rules: StreamRules) -> Message:
         """`click_index` tells whether clicks are missing, whatever befell the sender or the daemon."""
         if (new := recordings.unused(self.progress, message)) is None:
-            nothing = Batch(message.batch.tags[:0], message.batch.channels[:0], self.tick, period=self.period)
-            return replace(message, batch=nothing, click_index=None)
+            return replace(message, batch=no_clicks(self.tick, period=self.period), click_index=None)
         message, batch = new.message, new.message.batch
         same = message.recording_id == self.recording
         missed_start = rules.has_start and (self.lost or message.click_index != 0)
@@ -209,7 +208,7 @@ class Sequencer:
     def _behind(self, message: Message) -> bool:
         return message.seq is not None and message.seq <= self.position(message.stream)
 
-    def _retimed(self, tick: float | None, rules: Rules) -> bool:
+    def _retimed(self, tick: float | None, rules: StreamRules) -> bool:
         return self.clicked and not math.isclose(tick or rules.tick, self.tick or rules.tick)
 
     def _jumps(self, batch: Batch) -> bool:

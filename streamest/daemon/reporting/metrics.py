@@ -1,8 +1,7 @@
 """The Prometheus metrics. A value that the clicks do not determine has no sample."""
 
 import math
-import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, get_args
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
@@ -14,20 +13,20 @@ from streamest.estimate.reporting.report import Estimate, Report, Status
 
 
 class DaemonCollector(Collector):
-    """Turns the current view into samples. `info` holds the labels of streamest_info."""
+    """Turns a snapshot into samples. `info` holds the labels of streamest_info."""
 
-    def __init__(self, view: Callable[[], StatusSnapshot], info: Mapping[str, str]) -> None:
-        self._view, self._info = view, dict(info)
+    def __init__(self, snapshot: StatusSnapshot, info: Mapping[str, str]) -> None:
+        self._snapshot, self._info = snapshot, info
 
     def collect(self) -> Iterable[Metric]:
-        view = self._view()
+        snapshot = self._snapshot
         yield _family("info", "What this daemon runs.", {tuple(self._info.values()): 1}, *self._info)
-        yield _family("provisional", "1 while the full report is behind the clicks.", view.provisional)
-        yield from _estimates(view.report)
-        yield from _likelihood(view.report)
-        yield from _trust(view.report)
-        yield from _clicks(view.report, view.health)
-        yield from _health(view.health)
+        yield _family("provisional", "1 while the full report is behind the clicks.", snapshot.provisional)
+        yield from _estimates(snapshot.report)
+        yield from _likelihood(snapshot.report)
+        yield from _trust(snapshot.report)
+        yield from _clicks(snapshot.report, snapshot.health)
+        yield from _health(snapshot.health)
 
 
 def _family(name: str, description: str, samples: Any, *labels: str) -> Metric:
@@ -134,8 +133,7 @@ def _health(health: Health) -> Iterator[Metric]:
     yield _family("rejected_messages_total", "Messages refused.", rejected, "reason")
     yield _family("connections", "Open ZeroMQ connections.", health.connections)
     yield _family("disconnects_total", "ZeroMQ connections that ended.", health.disconnects)
-    lag = 0.0 if health.waiting_since is None else time.monotonic() - health.waiting_since
-    yield _family("lag_seconds", "How long the oldest message in the queue has waited.", lag)
+    yield _family("lag_seconds", "How long the oldest message in the queue has waited.", health.lag)
     yield _family("queue_fill_ratio", "How full the queue is; at 1 senders are held up.", health.queue_fill)
     for name, description, field in (
         ("write_failing", "1 while writing to the folder fails.", "failing"),

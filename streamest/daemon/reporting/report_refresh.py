@@ -7,7 +7,6 @@ from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import replace
-from typing import Generic, TypeVar
 
 from streamest.clicks.batch import Batch
 from streamest.daemon.background_task import in_background
@@ -19,8 +18,6 @@ from streamest.model import Experiment
 from streamest.reference import cramer_rao_at
 
 log = logging.getLogger(__name__)
-
-Result = TypeVar("Result")
 
 # Early in a run, a report is also due each time that the clicks have grown by this factor.
 _GROWTH = 4
@@ -50,24 +47,24 @@ def _step_period(took: float) -> float:
     return 2 * took
 
 
-class _Task(Generic[Result]):
+class _RecurringReport:
     """Background work that is done again and again, each time for a later version of the estimator."""
 
     def __init__(self, period: Callable[[float], float], wake: Callable[[], None]) -> None:
         self.version, self.failing = -1, False
         self._period, self._wake = period, wake
-        self._future: Future[Result] | None = None
+        self._future: Future[Report] | None = None
         self._started_at = self._rested_at = -math.inf
 
     def wanted(self, version: int, urgent: bool) -> bool:
         idle = self._future is None and version != self.version
         return idle and (urgent or time.monotonic() >= self._rested_at)
 
-    def start(self, version: int, work: Callable[[], Result]) -> None:
+    def start(self, version: int, work: Callable[[], Report]) -> None:
         self.version, self._started_at = version, time.monotonic()
         self._future = in_background(work, self._wake)
 
-    def collect(self) -> Result | None:
+    def collect(self) -> Report | None:
         if self._future is None or not self._future.done():
             return None
         future, self._future = self._future, None
@@ -97,9 +94,9 @@ class ReportRefresh:
 
     def __init__(self, estimator: Estimator, wake: Callable[[], None]) -> None:
         self._estimator, self._pauses = estimator, PauseDetector()
-        self._reporting = _Task[Report](_report_period, wake)
-        self._bounding = _Task[Report](_bound_period, wake)
-        self._stepping = _Task[Report](_step_period, wake)
+        self._reporting = _RecurringReport(_report_period, wake)
+        self._bounding = _RecurringReport(_bound_period, wake)
+        self._stepping = _RecurringReport(_step_period, wake)
         self._version = self._reporting.version = self._full_version = 0
         self._full = estimator.report()
         self._bounded: Report | None = None

@@ -4,18 +4,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from streamest.charts.history import History
+from streamest.daemon.storage.folders import Disk
 from streamest.estimate.reporting.report import Report
 
 REJECTIONS = ("malformed", "oversized", "version", "tick", "second_sender", "overload")
-
-
-@dataclass(frozen=True)
-class Disk:
-    """How writing to the --state or the --record folder goes. `written_at` is a Unix time."""
-
-    failing: bool = False
-    errors: int = 0
-    written_at: float | None = None
 
 
 @dataclass(frozen=True)
@@ -23,7 +15,7 @@ class Health:
     """The daemon's own condition. Counts run from the start of the process.
 
     Attributes:
-        waiting_since: the `time.monotonic` at which the oldest message in the queue arrived.
+        lag: the seconds for which the oldest message in the queue has waited.
         click_rates: by channel, per second of the record, over the last few seconds.
         last_click_at: the Unix time at which a click last arrived, or else the daemon started.
     """
@@ -33,7 +25,7 @@ class Health:
     rejected: dict[str, int] = field(default_factory=dict)
     connections: int = 0
     disconnects: int = 0
-    waiting_since: float | None = None
+    lag: float = 0.0
     queue_fill: float = 0.0
     click_rates: dict[int, float] = field(default_factory=dict)
     last_click_at: float = 0.0

@@ -1,8 +1,10 @@
 """What the daemon adds to a report: the faults of the stream, and of its own running."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
 
+from streamest.daemon.receiving.admission import Admission
+from streamest.daemon.run import Run
 from streamest.errors import printable
 from streamest.estimate.reporting.report import Finding, Report
 from streamest.wire.messages import split_warning
@@ -17,55 +19,43 @@ MIXED = (
 )
 
 
-@dataclass(frozen=True)
-class StreamNotes:
-    """Counts are of this run.
+def with_stream_notes(report: Report, run: Run, admission: Admission, *, shed: int, stale: bool) -> Report:
+    """The report with the warnings and findings of this run.
 
-    Attributes:
-        mixed: clicks were used from two senders that may have run at once.
-        strangers, unverified, shed: messages of a second sender, with an old `seq`, and without room.
-        restarts: how often a stream was begun again.
-        senders: their own warnings.
-        refusal: why the estimator last refused clicks.
+    Args:
+        shed: how many messages were thrown away for want of room.
         stale: computing the report fails.
-        unwritable: the options whose folders cannot be written.
     """
+    notes: list[tuple[str | None, str]] = [("model", MIXED)] if run.mixed else []
+    for code, text in map(split_warning, run.sequencer.warnings):
+        notes.append((code if code in FINDING_CODES else None, f"the sender warns: {printable(text)}"))
+    findings = [Finding(code, text) for code, text in notes if code]
+    warnings = [*report.warnings, *(text for _, text in notes), *_faults(run, admission, shed, stale)]
+    return replace(report, warnings=warnings, findings=findings + report.findings)
 
-    mixed: bool
-    strangers: int
-    unverified: int
-    shed: int
-    restarts: int
-    senders: Sequence[str]
-    refusal: str | None
-    stale: bool
-    unwritable: Sequence[str]
 
-    def added_to(self, report: Report) -> Report:
-        notes: list[tuple[str | None, str]] = [("model", MIXED)] if self.mixed else []
-        for code, text in map(split_warning, self.senders):
-            notes.append((code if code in FINDING_CODES else None, f"the sender warns: {printable(text)}"))
-        findings = [Finding(code, text) for code, text in notes if code]
-        warnings = [text for _, text in notes] + self._warnings()
-        if not warnings:
-            return report
-        return replace(report, warnings=report.warnings + warnings, findings=findings + report.findings)
-
-    def _warnings(self) -> list[str]:
-        texts = (
-            self.refusal and f"clicks were refused, and count as a gap: {printable(self.refusal)}",
-            self.strangers
-            and f"two senders ran at once: {self.strangers} of the second's messages were refused. "
-            "To use it, stop the first and start the second again",
-            self.restarts
-            and f"a stream was begun again with other clicks {self.restarts} time(s); each is a gap. "
-            "If two senders share its name, stop one and start a new run",
-            self.unverified
-            and f"{self.unverified} messages were ignored for a `seq` that their stream has had. "
-            "If its sender was restarted, their clicks are lost: give it a new `stream`",
-            self.stale and "computing the estimate fails, so this one is old; the log has the cause",
-            self.shed
-            and f"{self.shed} messages were dropped because the daemon could not keep up; they are gaps",
-            *(f"writing to the --{name} folder fails; the log has the cause" for name in self.unwritable),
+def _faults(run: Run, admission: Admission, shed: int, stale: bool) -> Iterator[str]:
+    if refusal := run.feeder.refusal:
+        yield f"clicks were refused, and count as a gap: {printable(refusal)}"
+    if admission.of_second_sender:
+        yield (
+            f"two senders ran at once: {admission.of_second_sender} of the second's messages were refused. "
+            "To use it, stop the first and start the second again"
         )
-        return [text for text in texts if isinstance(text, str)]
+    if restarts := run.sequencer.restarted:
+        yield (
+            f"a stream was begun again with other clicks {restarts} time(s); each is a gap. "
+            "If two senders share its name, stop one and start a new run"
+        )
+    if admission.unverified:
+        yield (
+            f"{admission.unverified} messages were ignored for a `seq` that their stream has had. "
+            "If its sender was restarted, their clicks are lost: give it a new `stream`"
+        )
+    if stale:
+        yield "computing the estimate fails, so this one is old; the log has the cause"
+    if shed:
+        yield f"{shed} messages were dropped because the daemon could not keep up; they are gaps"
+    for option, folder in run.folders.items():
+        if folder.disk.failing:
+            yield f"writing to the --{option} folder fails; the log has the cause"

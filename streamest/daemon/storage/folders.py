@@ -6,16 +6,24 @@ import os
 import sys
 import time
 from collections.abc import Iterable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
-from streamest.daemon.reporting.status_snapshot import Disk
 from streamest.daemon.throttled_log import ThrottledLog
 from streamest.errors import InputError
 
 log = logging.getLogger(__name__)
 
 _RETRY_SECONDS = 2.0
+
+
+@dataclass(frozen=True)
+class Disk:
+    """How writing to the --state or the --record folder goes. `written_at` is a Unix time."""
+
+    failing: bool = False
+    errors: int = 0
+    written_at: float | None = None
 
 
 class Folder:
@@ -61,7 +69,7 @@ class Folder:
         log.warning("--%s %s was deleted, and has been made again", self._option, self.path)
 
     @property
-    def resting(self) -> bool:
+    def backing_off(self) -> bool:
         """Whether a write failed so lately that it is too early to try again."""
         return time.monotonic() < self._retry_at
 

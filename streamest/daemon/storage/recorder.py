@@ -23,7 +23,7 @@ class Recorder:
 
     def append(self, frames: list[bytes], memory: int, used: int) -> None:
         """Add messages, which follow `used` others. By that count a reader sees what was not written."""
-        if self.folder.resting:
+        if self.folder.backing_off:
             return
         try:
             if self._writer is not None:

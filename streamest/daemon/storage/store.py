@@ -66,7 +66,7 @@ class Store:
                 self._good = _number(path)
                 return snapshot
             log.warning("%s is damaged; falling back to the save before it", path)
-        if saves or any(any(True for _ in reader) for reader in self._journals()):
+        if saves or any(any(reader) for reader in self._journals()):
             raise InputError(
                 f"--state {self.folder.path}: every save in this folder is damaged or missing. "
                 "Restore it from a backup, or pass --new-run to put it aside and start afresh"
@@ -81,11 +81,11 @@ class Store:
     def replay(self, used: int) -> Iterator[Message]:
         """The messages after the loaded snapshot, which had `used` of them, up to the first that is lost."""
         for reader in self._journals():
-            if reader.place is not None and reader.place.used == used:
+            if reader.header is not None and reader.header.used == used:
                 for message in reader:
                     used += 1
                     yield message
-            if reader.damaged_at is not None or reader.place is None:
+            if reader.damaged_at is not None or reader.header is None:
                 log.warning("%s is cut short or damaged at byte %d", reader.path, reader.damaged_at or 0)
 
     def append(self, frames: list[bytes], work: float) -> None:
@@ -102,7 +102,7 @@ class Store:
     @property
     def due(self) -> bool:
         """Whether to call `save`."""
-        if self._write is not None or self.folder.resting:
+        if self._write is not None or self.folder.backing_off:
             return False
         if self._journal is None:
             return True
