@@ -1,6 +1,7 @@
 """Daemons on loopback, in this process or in their own, and senders that use nothing of streamest."""
 
 import contextlib
+import copy
 import json
 import re
 import signal
@@ -41,6 +42,7 @@ class Lab:
         self.path, self.clicks_path = data / f"{name}.toml", data / f"{name}.npy"
         self.experiment = streamest.load_experiment(self.path)
         self.tags, self.channels = np.load(self.clicks_path).T
+        self._expected = {}
 
     def message(self, index, size=200, **fields):
         part = slice(index * size, (index + 1) * size)
@@ -52,11 +54,13 @@ class Lab:
 
     def expected(self, *stretches):
         """What replay says of these ranges of clicks, with a gap from each to the next."""
-        batches = [
-            streamest.Batch(self.tags[a:b], self.channels[a:b].astype(np.int32), gap=index > 0)
-            for index, (a, b) in enumerate(stretches)
-        ]
-        return streamest.replay(self.experiment, batches, threads=1).to_dict()
+        if stretches not in self._expected:
+            batches = [
+                streamest.Batch(self.tags[a:b], self.channels[a:b].astype(np.int32), gap=index > 0)
+                for index, (a, b) in enumerate(stretches)
+            ]
+            self._expected[stretches] = streamest.replay(self.experiment, batches, threads=1).to_dict()
+        return copy.deepcopy(self._expected[stretches])
 
     def replayed(self, path):
         """What replay says of a recording, less its hash, which a daemon cannot know."""

@@ -46,7 +46,10 @@ def kill_after(launcher, line, meanwhile):
     assert read_to("ended") == "-9"
 
 
-def test_twenty_kills_change_nothing(spawn, lab, tmp_path):
+def test_twenty_kills_change_nothing(spawn, lab, tmp_path, monkeypatch):
+    # What a killed daemon had not answered goes again only after these pauses.
+    monkeypatch.setattr("streamest.wire.send_queue._FIRST_RETRY_SECONDS", 0.1)
+    monkeypatch.setattr("streamest.wire.send_queue._LAST_RETRY_SECONDS", 0.4)
     chance, unsent = random.Random(20), iter(lab.tags.reshape(-1, 5))
 
     def send_some():

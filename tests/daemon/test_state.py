@@ -179,7 +179,10 @@ def test_a_signal_starts_a_new_run_and_keeps_the_old_one(spawn, serve, lab, tmp_
 
 
 @pytest.mark.parametrize("victims", ["", "*.save", "*.log"])
-def test_nothing_is_acknowledged_that_a_deleted_folder_could_not_give_back(serve, lab, tmp_path, victims):
+def test_nothing_is_acknowledged_that_a_deleted_folder_could_not_give_back(
+    serve, lab, tmp_path, monkeypatch, victims
+):
+    monkeypatch.setattr("streamest.daemon.storage.folders._RETRY_SECONDS", 0.25)
     state = tmp_path / "state"
     with serve(state=state, record=state, socket="router") as daemon:
         socket = daemon.connect(zmq.DEALER)

@@ -3,10 +3,12 @@
 import json
 import os
 import re
+import signal
 import socket
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 import urllib.error
 import urllib.parse
@@ -14,6 +16,7 @@ import urllib.request
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
+import forked
 import pytest
 import yaml
 
@@ -52,9 +55,20 @@ class Lab(ExitStack):
         super().__init__()
         self.folder, self.processes, self.prometheus = folder, [], free_address()
 
-    def start(self, *command, **environment):
+    def serve(self, arguments, environment):
+        daemon = forked.Command(arguments, os.environ | environment)
+        log = self.enter_context((self.folder / f"{len(self.processes)}.log").open("w", buffering=1))
+        self.processes.append(daemon)
+        self.enter_context(daemon.stdout)
+        copier = threading.Thread(target=log.writelines, args=[self.enter_context(daemon.stderr)])
+        copier.start()
+        self.callback(copier.join)
+        self.callback(daemon.wait)
+        self.callback(daemon.send_signal, signal.SIGKILL)
+
+    def start(self, *command):
         log = self.enter_context((self.folder / f"{len(self.processes)}.log").open("w"))
-        process = subprocess.Popen(command, stdout=log, stderr=log, env=os.environ | environment)
+        process = subprocess.Popen(command, stdout=log, stderr=log)
         self.processes.append(self.enter_context(process))
         self.callback(process.kill)
         return process
@@ -102,7 +116,7 @@ class Daemon:
         return self.url if match[0].startswith("tcp") else self.http
 
     def start(self, **environment):
-        self.lab.start(sys.executable, "-m", "streamest", *self.arguments, "--threads=1", **environment)
+        self.lab.serve([*self.arguments, "--threads=1"], environment)
 
     def feed(self, *options):
         driver = [sys.executable, "-m", "streamest.drivers.simulated", self.experiment, "--to", self.url]

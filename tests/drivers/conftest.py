@@ -15,6 +15,7 @@ import pytest
 import zmq
 
 PATIENCE = 240
+QUICKER_DRIVER = "from streamest.drivers import {name}; {name}._POLL_SECONDS = {seconds}; {name}.main()"
 
 
 class Bench:
@@ -29,18 +30,21 @@ class Bench:
         self.process = None
         self.listening = True
 
-    def start(self, name, *arguments, device=None):
+    def start(self, name, *arguments, device=None, poll_seconds=None):
         """`device` is the script for the stand-in of the vendor's library; without it there is none."""
         environment = dict(os.environ)
         if device is not None:
             (self.folder / "device.json").write_text(json.dumps(device))
             environment["PYTHONPATH"] = str(Path(__file__).with_name("standins"))
-        command = [sys.executable, "-m", f"streamest.drivers.{name}", "--to", self.url, *map(str, arguments)]
+        program = ["-m", f"streamest.drivers.{name}"]
+        if poll_seconds is not None:
+            program = ["-c", QUICKER_DRIVER.format(name=name, seconds=poll_seconds)]
+        command = [sys.executable, *program, "--to", self.url, *map(str, arguments)]
         with (self.folder / "log").open("w") as log:
             self.process = subprocess.Popen(command, cwd=self.folder, env=environment, stderr=log)
 
-    def run(self, name, *arguments, device=None, status=0):
-        self.start(name, *arguments, device=device)
+    def run(self, name, *arguments, status=0, **options):
+        self.start(name, *arguments, **options)
         return self.finish(status)
 
     def wait(self, condition):

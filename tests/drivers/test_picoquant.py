@@ -11,7 +11,15 @@ def test_inputs_are_numbered_as_in_files_and_wraps_tell_of_silence(bench):
         {"records": [[5, 1], [6, SYNC], [7, MARKER], [2**60 + 1, 2]]},
         {"records": [[2**60 + SECOND, WRAP]]},
     ]
-    bench.start("picoquant", "--config", "levels.ini", "--serial", 1045483, device={"measurements": [polls]})
+    bench.start(
+        "picoquant",
+        "--config",
+        "levels.ini",
+        "--serial",
+        1045483,
+        device={"measurements": [polls]},
+        poll_seconds=0.05,
+    )
     bench.wait(lambda: bench.until > 2**60 + 1)
     bench.interrupt()
     assert bench.stretches == [[(5, 0), (2**60 + 1, 1)]]
@@ -23,7 +31,9 @@ def test_a_loss_logged_late_discards_the_doubtful_block_and_restarts_after_a_gap
     overrun = {"records": [[40, 1]], "log": "WRN UfStore buffer overrun - clearing!"}
     first = [{"records": [[10, 1]]}, {"records": [[20, 1], [30, 1]]}, overrun]
     second = [{"records": [[1, SYNC]], "finish": True}, {"records": [[2, 1]]}]
-    log = bench.run("picoquant", "--sync", device={"measurements": [first, second]}, status=1)
+    log = bench.run(
+        "picoquant", "--sync", device={"measurements": [first, second]}, poll_seconds=0.05, status=1
+    )
     assert "error: snAPI ended the measurement before its time" in log
     assert bench.stretches == [[(10, 0)], [(1, -1), (2, 0)]]
     assert "buffer overrun" in log
@@ -31,7 +41,7 @@ def test_a_loss_logged_late_discards_the_doubtful_block_and_restarts_after_a_gap
 
 def test_a_measurement_that_has_run_its_time_is_followed_by_another_until_the_device_fails(bench):
     runs = [[{"records": [[tag, 1]], "finish": True}] for tag in (10, 3)]
-    log = bench.run("picoquant", "--run", 0.1, device={"measurements": runs}, status=1)
+    log = bench.run("picoquant", "--run", 0.1, device={"measurements": runs}, poll_seconds=0.05, status=1)
     assert bench.stretches == [[(10, 0)], [(3, 0)]]
     assert "could not start" in log
 
