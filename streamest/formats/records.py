@@ -4,14 +4,14 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from decimal import Decimal
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from streamest.arrays import Integers
+from streamest.arrays import Integers, Mask
 from streamest.clicks.batch import Batch, no_clicks
 from streamest.errors import InputError
 from streamest.formats.pulsed import SyncClock
@@ -31,6 +31,12 @@ class Decoded(NamedTuple):
     tags: Integers
     channels: NDArray[np.int32]
     losses: Sequence[int] = ()
+
+
+def clicks_before(marked: Mask, is_click: Mask) -> list[int]:
+    """For each marked record, how many of those before it are clicks."""
+    spans = pairwise([0, *np.flatnonzero(marked).tolist()])
+    return list(accumulate(int(np.count_nonzero(is_click[start:end])) for start, end in spans))
 
 
 class RecordDecoder(ABC):

@@ -9,7 +9,7 @@ from streamest.arrays import Mask
 from streamest.errors import InputError
 from streamest.formats.devices.becker_hickl_setup import Setup, read_setup
 from streamest.formats.pulsed import PICOSECOND, SyncClock
-from streamest.formats.records import Decoded, Incomplete, RecordDecoder
+from streamest.formats.records import Decoded, Incomplete, RecordDecoder, clicks_before
 
 _INVALID, _OVERFLOW, _GAP, _MARKER = 1 << 31, 1 << 30, 1 << 29, 1 << 28
 _CLOSE_TICKS = 10
@@ -133,9 +133,8 @@ class SpcDecoder(RecordDecoder):
             intervals = np.diff(tags[fields.is_click])
             self._clicks += len(intervals)
             self._close_clicks += int(np.count_nonzero(intervals < _CLOSE_TICKS))
-        clicks = np.flatnonzero(fields.is_click)
-        losses = np.searchsorted(clicks, np.flatnonzero(fields.follows_loss))
-        return Decoded(tags[clicks], fields.routing[clicks].astype(np.int32), losses.tolist())
+        losses = clicks_before(fields.follows_loss, fields.is_click)
+        return Decoded(tags[fields.is_click], fields.routing[fields.is_click].astype(np.int32), losses)
 
     def doubts(self) -> list[str]:
         doubts = super().doubts()

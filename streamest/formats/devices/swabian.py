@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamest.errors import InputError
-from streamest.formats.records import Decoded, RecordDecoder
+from streamest.formats.records import Decoded, RecordDecoder, clicks_before
 
 _TAG = 0
 _LAST_TYPE = 4
@@ -26,8 +26,9 @@ class SwabianDecoder(RecordDecoder):
                 f"record {self.records + first + 1} has type {types[first]}, which no Swabian dump holds"
             )
         is_click = types == _TAG
-        losses = [place - earlier for earlier, place in enumerate(np.flatnonzero(~is_click).tolist())]
-        return Decoded(records["tag"][is_click], records["channel"][is_click], losses)
+        return Decoded(
+            records["tag"][is_click], records["channel"][is_click], clicks_before(~is_click, is_click)
+        )
 
 
 def resembles(head: bytes) -> bool:
