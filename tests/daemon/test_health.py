@@ -1,13 +1,17 @@
 """A daemon that has lost a part of itself does not say that it is healthy."""
 
 import threading
+import time
 import urllib.error
+from contextlib import closing
 
 import pytest
+import zmq
 
 import streamest
-from streamest.daemon import Daemon
+from streamest.daemon import Daemon, Settings
 from streamest.daemon.receiving.authentication import Authenticator
+from streamest.daemon.receiving.inbox import Inbox
 from streamest.daemon.receiving.receiver import Receiver
 from streamest.errors import RunFailed
 from streamest.wire.keys import write_keys
@@ -68,3 +72,18 @@ def test_reports_that_fail_are_not_hidden_behind_an_old_estimate(serve, lab, mon
         daemon.send(lab.messages([1]))
         assert daemon.settled(400) == lab.expected((0, 400))
         assert healthy(daemon)
+
+
+def test_an_idle_receiver_that_is_told_to_stop_takes_what_is_on_its_way(monkeypatch):
+    monkeypatch.setattr("streamest.daemon.receiving.receiver._DRAINED_SECONDS", 0.6)
+    monkeypatch.setattr("streamest.daemon.receiving.receiver._DRAIN_SECONDS", 30)
+    receiver = Receiver(Settings(bind="tcp://127.0.0.1:*"), inbox := Inbox())
+    with closing(receiver), zmq.Context() as context, context.socket(zmq.PUSH) as sender:
+        sender.linger = 0
+        sender.connect(receiver.url)
+        while receiver.heard < 0.6:
+            time.sleep(0.02)
+        receiver.stop_reading()
+        assert not receiver.stopped.wait(0.05)
+        sender.send(b"late")
+        assert receiver.stopped.wait(30) and inbox.oldest is not None

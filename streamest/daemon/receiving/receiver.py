@@ -90,10 +90,11 @@ class Receiver:
             poller.register(socket, zmq.POLLIN)
         if self._authenticator is not None:
             poller.register(self._authenticator.requests, zmq.POLLIN)
-        last_frame = 0.0
+        quiet_since = 0.0
         while not self._closing:
             reading, began = self._has_room() and not self.stopped.is_set(), time.monotonic()
             poller.register(self._socket, zmq.POLLIN if reading else 0)
+            stop_at = self._stop_at
             if not (ready := dict(poller.poll(0))):
                 ready = dict(poller.poll(50 if reading else 5))
                 self.heard += (time.monotonic() - began) * reading
@@ -106,12 +107,14 @@ class Receiver:
                 self.connections.update(self.heard)
             if self._socket in ready:
                 self._read()
-                last_frame = self.heard
             elif reading and self._connects and self.connections.abandoned:
                 self._reconnect()
-            if self._stop_at is not None and not self.stopped.is_set():
-                drained = self._socket not in ready and self.heard - last_frame >= _DRAINED_SECONDS
-                if drained or time.monotonic() > self._stop_at:
+            # Quiet before the stop says nothing of what is on its way.
+            if stop_at is None or self._socket in ready:
+                quiet_since = self.heard
+            if stop_at is not None and not self.stopped.is_set():
+                drained = self.heard - quiet_since >= _DRAINED_SECONDS
+                if drained or time.monotonic() > stop_at:
                     if self._kind != "router":  # So that senders keep their clicks for the next daemon.
                         self._close_socket()
                     self.stopped.set()
