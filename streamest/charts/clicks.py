@@ -36,15 +36,9 @@ class _Comparison:
         self.measured.append(Trace(style, x[0], value, error, label, colour))
         if curve.expected is not None:
             self.columns |= {model: curve.expected / per, residual: residuals(curve.counts, curve.expected)}
+            legend = "" if self.modelled else "model"
             self.modelled += [
-                Trace(
-                    "line",
-                    x[0],
-                    model,
-                    label="" if self.modelled else "model",
-                    colour=MODEL,
-                    first_row=self.first_row,
-                ),
+                Trace("line", x[0], model, label=legend, colour=MODEL, first_row=self.first_row),
                 Trace("residuals", x[0], residual, colour=colour),
             ]
 
@@ -58,10 +52,14 @@ class _Comparison:
         heights += [self.columns[trace.y] for trace in self.modelled if trace.style == "line"]
         return float(np.fmax.reduce(np.concatenate(heights), initial=0))
 
+    def g2_axis(self) -> Axis:
+        top = max(1.1 * self.top(), 1.5)
+        return Axis(_G2, limits=(-0.03 * top, top))
+
 
 def click_charts(curves: Curves, seconds_per_unit: float) -> list[Chart]:
     """The correlation is that of the two channels with the most clicks, or of a lone one with itself."""
-    clicks = {channel: curves.brightness(channel).counts.sum() for channel in curves.channels}
+    clicks = curves.clicks
     lit = sorted((channel for channel in clicks if clicks[channel]), key=lambda c: -clicks[c])
     if sum(clicks.values()) < _LEAST_CLICKS:
         return []
@@ -131,12 +129,11 @@ def _near_zero(curves: Curves, first: int, second: int, seconds_per_unit: float)
     if (bins := max(10 + 70 * pulsed, int(math.sqrt(curve.counts.sum()) / (0.5 if pulsed else 5)))) < most:
         curve = curves.near_zero(first, second, bins=bins)
     unit = time_unit(curve.edges[-1] * seconds_per_unit)
-    x = unit.label("τ"), (curve.edges[1:] + curve.edges[:-1]) / 2 * seconds_per_unit / unit.size
+    x = unit.label("τ"), curve.middles * seconds_per_unit / unit.size
     comparison = _Comparison()
     comparison.add(_pair(first, second), "points", x, _G2, curve, curve.flat)
-    top = max(1.1 * comparison.top(), 1.5)
     title = "Autocorrelation" if first == second else "Cross-correlation"
-    return comparison.chart("correlation", title, Axis(x[0]), Axis(_G2, limits=(-0.03 * top, top)))
+    return comparison.chart("correlation", title, Axis(x[0]), comparison.g2_axis())
 
 
 def _over_decades(curves: Curves, first: int, second: int, seconds_per_unit: float) -> Chart:
@@ -148,15 +145,11 @@ def _over_decades(curves: Curves, first: int, second: int, seconds_per_unit: flo
     unit = time_unit(300 * both[first, second].edges[1] * seconds_per_unit)
     comparison = _Comparison(first_row=int(curves.period is not None))
     for pair, curve in both.items():
-        middles = (curve.edges[1:] + curve.edges[:-1]) / 2 * seconds_per_unit / unit.size
-        x = f"{_pair(*pair)}: {unit.label('τ')}", middles
+        x = f"{_pair(*pair)}: {unit.label('τ')}", curve.middles * seconds_per_unit / unit.size
         comparison.add(_pair(*pair), "points", x, _G2, curve, curve.flat)
-    top = max(1.1 * comparison.top(), 1.5)
-    title = "On logarithmic time" if curves.period is None else "Over whole periods"
-    y = Axis(_G2, limits=(-0.03 * top, top))
-    return comparison.chart(
-        "correlation-log", f"{_G2} {title.lower()}", Axis(unit.label("τ"), True), y, POISSON_NOTE
-    )
+    title = f"{_G2} on logarithmic time" if curves.period is None else f"{_G2} over whole periods"
+    x_axis = Axis(unit.label("τ"), True)
+    return comparison.chart("correlation-log", title, x_axis, comparison.g2_axis(), POISSON_NOTE)
 
 
 def _filled(curve: Curve, pulsed: bool) -> Curve:

@@ -8,7 +8,6 @@ The expectation is approximate in known ways. A cell whose mean μ may be off by
 1 / (1 + 16 ε² μ), so that no length of record can turn those errors into a finding.
 """
 
-import copy
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -28,7 +27,7 @@ _TOGETHER = 16
 _LEAST_ERROR = 0.001
 
 
-class Place(NamedTuple):
+class Departure(NamedTuple):
     """Bins from `first` to before `end`, in a row of the waits or the decay, and counts / means there."""
 
     in_decay: bool
@@ -45,7 +44,7 @@ class Binned:
 
     Attributes:
         edges: of the B bins of lag.
-        counts, weights: of the D × D × B cells of the waits, then of the decay.
+        counts, means, weights: of the D × D × B cells of the waits, then of the decay.
     """
 
     def __init__(
@@ -61,19 +60,17 @@ class Binned:
         lasting = waits.sum(axis=(1, 2))[:, None] - ended.cumsum(axis=1) + ended
         shares = np.clip(ended / np.maximum(lasting, 1), 1e-12, 0.999)
         self.exposure: Floats = lasting * shares / -np.log1p(-shares)
-        rates = histograms.clicks / histograms.duration
-        self._least = 1e-7 * self.exposure[:, None] * rates[:, None] * np.diff(self.edges) + 1e-30
+        self._least = 1e-7 * self.exposure[:, None] * histograms.rates[:, None] * np.diff(self.edges) + 1e-30
         self._phases: Floats | None = None
         self.counts = self.waits.ravel()
         if isinstance(source, PulsedSource):
             # Bins of a few ticks at least, whose number of ticks hardly differs.
             group = 2 ** math.ceil(math.log2(max(2 * histograms.phase_step * CELLS / source.period, 2)))
-            cells = max(CELLS // group, 4)
-            self._phases = histograms.phases.reshape(len(rates), cells, -1).sum(axis=2).astype(float)
+            self._phases = histograms.decay(max(CELLS // group, 4))
             self.counts = np.append(self.counts, self._phases)
-        [means] = self.expected(source, [effects])
-        errors = self._errors(source, effects, means)
-        self.weights: Floats = np.where(errors < 1, 1 / (1 + _TOGETHER * errors**2 * means), 0)
+        [self.means] = self.expected(source, [effects])
+        errors = self._errors(source, effects)
+        self.weights: Floats = np.where(errors < 1, 1 / (1 + _TOGETHER * errors**2 * self.means), 0)
         self.of_waits(self.weights)[:] *= ((lasting >= 10) & (shares < 0.8))[:, None]
         self._close = ended.sum(axis=0).cumsum() < 0.5 * ended.sum()
 
@@ -101,15 +98,12 @@ class Binned:
             (self.counts * np.log(means / (self.counts + 1)) + self.counts - means) @ self.weights
         )
 
-    def without(self, place: Place) -> "Binned":
-        """With no weight on these cells."""
-        twin = copy.copy(self)
-        twin.weights = self.weights.copy()
-        rows = twin.of_decay(twin.weights) if place.in_decay else twin.of_waits(twin.weights)
+    def leave_out(self, place: Departure) -> None:
+        """Take all weight off these cells."""
+        rows = self.of_decay(self.weights) if place.in_decay else self.of_waits(self.weights)
         rows.reshape(-1, rows.shape[-1])[place.row, place.first : place.end] = 0
-        return twin
 
-    def misfit(self, means: Floats) -> tuple[float, float, Place | None]:
+    def misfit(self, means: Floats) -> tuple[float, float, Departure | None]:
         """Of the close pairs and the decay: −log p, the log-likelihood to be gained, and the worst place.
 
         Windows of several widths find a local fault, and χ² one that is spread out.
@@ -128,28 +122,27 @@ class Binned:
             sums = [np.pad(table.cumsum(axis=1), ((0, 0), (1, 0))) for table in (seen, due)]
             for width in (w for w in (2, 8, 32, 128) if w <= seen.shape[1]):
                 y, mean = (np.maximum(table[:, width:] - table[:, :-width], 0) for table in sums)
-                ratios, windows = _ratio(y, mean), windows + y.size // max(width // 2, 1)
+                ratios, windows = _log_ratio(y, mean), windows + y.size // max(width // 2, 1)
                 if ratios.max() > worst:
                     row, first = divmod(int(ratios.argmax()), ratios.shape[1])
                     worst = float(ratios.max())
-                    place = Place(
-                        kind > 0, row, first, first + width, y[row, first] / (mean[row, first] + 1e-30)
-                    )
+                    ratio = y[row, first] / (mean[row, first] + 1e-30)
+                    place = Departure(kind > 0, row, first, first + width, ratio)
             for row_seen, row_due in zip(*sums, strict=True):
                 cuts = np.unique(
                     np.searchsorted(row_due, np.arange(0, row_due[-1] - 5, max(10, row_due[-1] / 4096)))
                 )
                 cuts = np.append(cuts, len(row_due) - 1)
-                gain += float(_ratio(np.diff(row_seen[cuts]), np.diff(row_due[cuts])).sum())
+                gain += float(_log_ratio(np.diff(row_seen[cuts]), np.diff(row_due[cuts])).sum())
                 cells += len(cuts) - 1
         spread = -math.log(max(chdtrc(cells, 2 * gain / 1.03), 1e-300)) if cells else 0.0
         surprise = max(worst - math.log(windows), spread - math.log(2))
         return surprise, max(gain - cells / 2 - math.sqrt(2 * cells), worst - math.log(windows), 0), place
 
-    def _errors(self, source: Source, effects: Effects, means: Floats) -> Floats:
+    def _errors(self, source: Source, effects: Effects) -> Floats:
         """ε of each cell; 1 or more where it is not to be used."""
-        histograms, edges, size = self.histograms, self.edges, len(self.waits)
-        rate, tick = histograms.clicks.sum() / histograms.duration, histograms.tick
+        histograms, edges, means, size = self.histograms, self.edges, self.means, len(self.waits)
+        rate, tick = histograms.rate, histograms.tick
         errors = np.full(len(means), _LEAST_ERROR + rate * tick / 2)
         waits, widths = self.of_waits(errors), np.diff(edges)
         waits += (tick / edges[1:]) ** 2 + _wandering(histograms)
@@ -198,7 +191,7 @@ class Binned:
 def _starts(histograms: Histograms, edges: Floats, waits: Integers) -> Indices:
     """Which edges to keep: all where close pairs are many, and every fourth elsewhere."""
     index, below, total = np.arange(len(edges)), np.append(0, waits.cumsum()), max(waits.sum(), 1)
-    dense = np.maximum(below, total * edges * histograms.clicks.sum() / histograms.duration)
+    dense = np.maximum(below, total * edges * histograms.rate)
     keep = (index % 4 == 0) | ((dense > 8) & (below < 0.6 * total))
     keep &= (dense > 0.3) & (edges > 4.1 * histograms.tick) & (below <= total - 5)
     if (period := histograms.period) is not None:
@@ -216,11 +209,11 @@ def _wandering(histograms: Histograms) -> float:
     """The relative variance of the rate between sixteenths of the record, by which a drift bunches clicks."""
     stretches = histograms.stretches[histograms.stretches[:, 0] > 0]
     parts = np.add.reduceat(stretches, np.unique(np.arange(16) * len(stretches) // 16))
-    rates = parts[:, 1:] / parts[:, :1] / (histograms.clicks / histograms.duration + 1e-300)
+    rates = parts[:, 1:] / parts[:, :1] / (histograms.rates + 1e-300)
     excess = parts[:, 0] @ (rates - 1) ** 2 / histograms.duration - 32 / (histograms.clicks + 1e-300)
     return float(np.clip(excess.max(), 0, 0.2))
 
 
-def _ratio(counts: Floats, means: Floats) -> Floats:
+def _log_ratio(counts: Floats, means: Floats) -> Floats:
     """The log of the Poisson likelihood ratio against these means."""
     return np.asarray(counts * np.log((counts + 1e-30) / (means + 1e-30)) - counts + means)

@@ -35,6 +35,10 @@ class Curve:
     expected: Floats | None
     flat: Floats
 
+    @property
+    def middles(self) -> Floats:
+        return (self.edges[1:] + self.edges[:-1]) / 2
+
     def merged(self, starts: Indices) -> "Curve":
         """With only the edges of these rising indices."""
 
@@ -71,11 +75,16 @@ class Curves:
         return [d.channel for d in self._modes.experiment.detectors[: len(self._modes.dead_times)]]
 
     @property
+    def clicks(self) -> dict[int, float]:
+        """By channel."""
+        return dict(zip(self.channels, self._histograms.clicks.tolist(), strict=True))
+
+    @property
     def period(self) -> float | None:
         """In the time unit; None unless the experiment has pulses."""
         return self._histograms.period
 
-    def correlation(self, first: int, second: int, per_octave: int = 4) -> Curve:
+    def correlation(self, first: int, second: int, per_octave: int) -> Curve:
         """Clicks on `second` by their lag after one on `first`, in about logarithmic bins.
 
         The first bin begins at 0. With pulses it is half a period, and every other holds whole periods.
@@ -93,15 +102,14 @@ class Curves:
             starts = np.append(np.flatnonzero(np.isin(periods, wanted)), starts[periods[starts] > far])
         return curve.merged(np.unique([0, *starts, len(curve.counts)]))
 
-    def near_zero(self, first: int, second: int, reach: float | None = None, bins: int = 128) -> Curve:
+    def near_zero(self, first: int, second: int, bins: int) -> Curve:
         """The same in at most `bins` equal bins to either side of 0. At negative lags `second` came first.
 
-        `reach` is rounded up to whole bins. By default it shows the model's fastest correlations, or four
-        periods and a half.
+        They show the model's fastest correlations, or four periods and a half.
         """
         ahead, behind = self._pairs(first, second), self._pairs(second, first)
         edges = ahead.edges[: len(behind.edges)]
-        reach = min(reach or self._reach(first == second), edges[-1])
+        reach = min(self._reach(first == second), edges[-1])
         last = min(int(np.searchsorted(edges, reach)), len(edges) - 1)
         width = max(edges[last] - edges[last - 1], edges[1])
         width *= 2 ** max(0, math.ceil(math.log2(max(reach / bins, 2 * edges[1]) / width - 1e-9)))
@@ -123,34 +131,23 @@ class Curves:
         if self.period is None:
             return None
         d = self.channels.index(channel)
-        counts = self._histograms.phases[d].reshape(CELLS, -1).sum(axis=1).astype(float)
+        counts = self._histograms.decay(CELLS)[d]
         expected = None if self._decay is None else self._decay[d]
         return Curve(np.linspace(0, self.period, CELLS + 1), counts, expected, np.full(CELLS, counts.mean()))
 
-    def waits(self, per_octave: int = 4) -> Curve:
-        """From a click at which every detector was awake to the next, on any channels."""
+    def waits(self) -> Curve:
+        """From a click at which every detector was awake to the next, on any channels; 4 bins an octave."""
         histograms = self._histograms
         counts = histograms.waits.sum(axis=(0, 1)).astype(float)
-        step, filled = max(1, (1 << WAIT_BITS) // per_octave), np.flatnonzero(counts)
+        step, filled = (1 << WAIT_BITS) // 4, np.flatnonzero(counts)
         low, high = (filled[0] // step, filled[-1] // step + 1) if len(filled) else (0, 1)
         edges, expected = histograms.edges(WAIT_BITS)[: high * step + 1], None
         if self._source is not None:
             masses = following(self._source, histograms, edges, [self._effects])[0].sum(axis=1)
             survival = np.exp(-np.pad(masses.cumsum(axis=1), ((0, 0), (1, 0))))
             expected = -histograms.waits.sum(axis=(1, 2)) @ np.diff(survival)
-        flat = -counts.sum() * np.diff(np.exp(-edges * self._rates.sum()))
+        flat = -counts.sum() * np.diff(np.exp(-edges * histograms.rate))
         return Curve(edges, counts[: high * step], expected, flat).merged(np.arange(low, high + 1) * step)
-
-    def brightness(self, channel: int) -> Curve:
-        """Clicks against the watched time, in up to 256 stretches."""
-        stretches = self._histograms.stretches[self._histograms.stretches.any(axis=1)]
-        d = self.channels.index(channel)
-        edges = np.append(0, stretches[:, 0].cumsum())
-        return Curve(edges, stretches[:, 1 + d], None, stretches[:, 0] * self._rates[d])
-
-    @cached_property
-    def _rates(self) -> Floats:
-        return self._histograms.clicks / (self._histograms.duration or np.inf)
 
     @cached_property
     def _histograms(self) -> Histograms:
@@ -189,7 +186,7 @@ class Curves:
         starts = self._starts[a]
         counts = self._histograms.pairs[a, b, : len(starts)].astype(float)
         expected = None if self._correlated is None else starts * self._correlated[a, b]
-        return Curve(self._edges, counts, expected, starts * self._rates[b] * np.diff(self._edges))
+        return Curve(self._edges, counts, expected, starts * self._histograms.rates[b] * np.diff(self._edges))
 
     @cached_property
     def _correlated(self) -> Floats | None:
@@ -197,18 +194,18 @@ class Curves:
         source, histograms, edges = self._source, self._histograms, self._edges
         if source is None:
             return None
-        effects = self._effects
+        effects, measured = self._effects, histograms.rates
         if isinstance(source, SteadySource):
             masses = blurred(source.correlated(edges)[0], source.rates[0], edges, effects, histograms.tick)
         else:
             masses = self._pulsed_pairs(source)
         rates, lags = source.rates[0], (edges[1:] + edges[:-1]) / 2
         # Far from a click, a detector gives its measured rate, whatever share of the time it is blind.
-        masses = masses * (self._rates / rates)[:, None]
+        masses = masses * (measured / rates)[:, None]
         # A pair of which either click is an afterpulse says nothing of the source.
         genuine = np.outer(1 / (1 + effects.chance), 1 / (1 + effects.chance))[..., None]
-        masses = genuine * masses + (1 - genuine) * self._rates[:, None] * np.diff(edges)
-        for d, (rate, dead) in enumerate(zip(self._rates, effects.dead, strict=True)):
+        masses = genuine * masses + (1 - genuine) * measured[:, None] * np.diff(edges)
+        for d, (rate, dead) in enumerate(zip(measured, effects.dead, strict=True)):
             masses[d, d] *= _renewal(lags, rate, dead)
             masses[d, d] += effects.afterpulses(edges)[d]
         return np.asarray(masses * effects.awake(histograms.offsets, lags))
@@ -238,7 +235,7 @@ class Curves:
     def _reach(self, same: bool) -> float:
         if self.period is not None:
             return 4.5 * self.period
-        reach = 0.25 / (self._rates.sum() or 1.0)
+        reach = 0.25 / (self._histograms.rate or 1.0)
         if isinstance(self._source, SteadySource):
             rates, amplitudes = self._source.memory
             if len(telling := rates[(amplitudes > 0.2 * min(amplitudes.max(initial=0), 1)) & (rates > 0)]):

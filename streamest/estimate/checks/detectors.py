@@ -12,20 +12,20 @@ from itertools import combinations
 import numpy as np
 
 from streamest.arrays import Floats
-from streamest.estimate.checks.binned import Binned, Place
+from streamest.estimate.checks.binned import Binned, Departure
 from streamest.estimate.checks.curves import Curves
+from streamest.estimate.checks.evidence import Evidence
 from streamest.estimate.checks.expected.counts import Source, decay_of, following, source_of
 from streamest.estimate.checks.expected.effects import Effects
 from streamest.estimate.checks.expected.periodic import PulsedSource
 from streamest.estimate.checks.expected.steady import SteadySource
 from streamest.estimate.checks.histograms import Histograms
-from streamest.estimate.checks.suspects import Delay, Suspect, suspects_for
+from streamest.estimate.checks.suspects import Suspect, suspects_for
 from streamest.estimate.checks.trials import Trial, Trials, effects_at
 from streamest.estimate.checks.words import Words
 from streamest.estimate.likelihood.problem import Problem
 from streamest.estimate.likelihood.warp import Warp
 from streamest.estimate.reporting.report import Finding
-from streamest.filter.bank.program import DetectorModes
 from streamest.propagation.timing import FWHM
 
 # −log p of a misfit that is a finding, and of one that is worth a closer look.
@@ -56,26 +56,20 @@ class Diagnosis:
     aside: str | None = None
 
 
-def diagnose(
-    problem: Problem,
-    histograms: Histograms,
-    source: Source,
-    theta: Floats,
-    words: Words,
-    steady: bool,
-    thorough: bool,
-) -> Diagnosis:
-    """For the estimate `theta` and its source. Unless `thorough`, θ moves only along its tangent."""
+def diagnose(evidence: Evidence, steady: bool) -> Diagnosis:
+    """Unless the evidence is to be `thorough`, θ moves only along its tangent."""
+    problem, histograms, theta, words = evidence.problem, evidence.histograms, evidence.theta, evidence.words
+    if (source := evidence.source) is None or histograms.waits.sum() < 50:
+        return Diagnosis()
     found: list[tuple[Suspect, Floats]] = []
-    gains: list[float] = []
-    findings, here, first, unexplained = [], theta, None, 0.0
+    findings, here, gained = [], theta, 0.0
     stricter = math.log(problem.parts)
-    thorough &= len(problem.modes.trace) <= _SMALL
+    thorough = evidence.thorough and len(problem.modes.trace) <= _SMALL
     while True:
         [effects] = effects_at(problem, here[None], found)
         binned = Binned(histograms, source, effects)
         trials = Trials(problem, binned, source, here, found)
-        plain = trials.fitted(None, here, np.empty(0), linear=True)
+        plain = trials.fitted(here, linear=True)
         surprise, rest, place = binned.misfit(plain.means)
         if len(found) == _MOST_FOUND:
             break
@@ -86,43 +80,39 @@ def diagnose(
         for suspect in suspects:
             suspect.threshold += stricter
         wide = thorough and isinstance(source, SteadySource) and not found
-        plain, best = _contest(trials, suspects, plain, surprise > _SUSPICIOUS, thorough, wide, 0.1 * rest)
+        suspicious, misfits_here = surprise > _SUSPICIOUS, surprise > _MISFIT
+        plain, best = _likeliest(trials, suspects, plain, suspicious, thorough, wide, 0.1 * rest)
         surprise, rest, place = binned.misfit(plain.means)
-        if first is None:
+        if not found:
             first, unexplained = plain, rest
         if best is None:
             break
         suspect, trial = best
         gain = trial.height - plain.height
         # What is left of a large effect, roughly modelled, must not pass for another.
-        if not suspect.certain and gain < max(suspect.threshold + 0.05 * sum(gains), 0.1 * rest):
+        if not suspect.certain and gain < max(suspect.threshold + 0.05 * gained, 0.1 * rest):
             break
-        if isinstance(suspect, Delay) and wide:
-            # Any large delay takes a dip away from where there is none. The right one also finds it.
-            mirrored = trials.fitted(suspect, trial.theta, -trial.x, False, 3)
+        if wide and (unlocated := suspect.unlocated(words)):
+            mirrored = trials.fitted(trial.theta, -trial.x, suspect, steps=3)
             if mirrored.x @ trial.x < 0 and mirrored.height > trial.height - 5:
-                return Diagnosis([Finding(suspect.code, suspect.unlocated(words))])
+                return Diagnosis([Finding(suspect.code, unlocated)])
         [before] = effects_at(problem, trial.theta[None], found)
         cause = suspect.message(before, suspect.applied(before, trial.x), words)
-        move = words.moves(_carried(problem, theta, first.theta, trial.theta))
-        findings.append(
-            Finding(
-                suspect.code, f"{cause} {move.replace('That', 'With the above, that') if found else move}"
-            )
-        )
+        mended = _shifted(problem, theta, first.theta, trial.theta)
+        move = words.moves(mended, "With the above, that" if found else "That")
+        findings.append(Finding(suspect.code, f"{cause} {move}"))
         found.append((suspect, trial.x))
-        gains.append(gain)
+        gained += gain
         moved = source_of(problem.modes, histograms, trial.theta[None])
         # A source that is only roughly known is no ground for judging the detectors further.
         if moved is None or suspect.code == "model":
             return Diagnosis(findings)
         source, here = moved, trial.theta
-    if surprise < _MISFIT + stricter or (found and rest < 0.1 * sum(gains)):
-        far = not found and first is not None and first.height > trials.start.height + 25 + len(theta)
-        far = far and binned.misfit(trials.fitted(None, theta, np.empty(0), linear=True).means)[0] > _MISFIT
+    if surprise < _MISFIT + stricter or (found and rest < 0.1 * gained):
+        far = not found and misfits_here and plain.height > trials.start.height + 25 + len(theta)
         return Diagnosis(findings, elsewhere=plain.theta if far else None)
     certain = bool(found) and found[0][0].certain
-    mostly = not certain and rest > 0.35 * unexplained and rest > 0.5 * sum(gains)
+    mostly = not certain and rest > 0.35 * unexplained and rest > 0.5 * gained
     if place is None:
         return Diagnosis(findings, "The histograms of the waits depart from it throughout.", mostly)
     # Leave out the worst places, to see how much they matter.
@@ -130,22 +120,22 @@ def diagnose(
     for _ in range(4):
         own = not place.in_decay and place.row % (len(binned.waits) + 1) == 0
         local &= own and place.end - place.first <= 8 and binned.edges[place.first] >= effects.dead.min() > 0
-        binned = binned.without(place)
-        mended = trials.on(binned).fitted(None, here, np.empty(0), linear=True)
-        surprise, _, place = binned.misfit(mended.means)
+        binned.leave_out(place)
+        trial = trials.fitted(here, linear=True)
+        surprise, _, place = binned.misfit(trial.means)
         if surprise < _MISFIT or place is None:
             break
-    moved_to = _carried(problem, theta, plain.theta, mended.theta)
-    if local and surprise < _MISFIT and not words.changes(theta, moved_to):
+    mended = _shifted(problem, theta, plain.theta, trial.theta)
+    if local and surprise < _MISFIT and not words.changes(theta, mended):
         # A real detector's afterpulses have a structure that no exponential follows.
         return Diagnosis(
             findings, aside=f"a detector has a quirk that moves no estimate by its error. {description}"
         )
-    move = words.moves(moved_to).replace("That", "Leaving out the worst places")
+    move = words.moves(mended, "Leaving out the worst places")
     return Diagnosis(findings, f"{description} {move}", mostly)
 
 
-def _contest(
+def _likeliest(
     trials: Trials,
     suspects: list[Suspect],
     plain: Trial,
@@ -158,12 +148,12 @@ def _contest(
 
     One that is far from gaining the `least` that would count is not fitted in full.
     """
-    theta, nothing = trials.start.theta, np.empty(0)
-    entries: dict[Suspect, Trial] = {}
-    for suspect in suspects:
-        height, x = trials.screened(suspect)
-        if suspicious or height > plain.height + suspect.threshold - _NEARLY - 2:
-            entries[suspect] = trials.fitted(suspect, theta, x, linear=True, steps=10)
+    theta, screened = trials.start.theta, {suspect: trials.screened(suspect) for suspect in suspects}
+    entries = {
+        suspect: trials.fitted(theta, x, suspect, linear=True, steps=10)
+        for suspect, (height, x) in screened.items()
+        if suspicious or height > plain.height + suspect.threshold - _NEARLY - 2
+    }
 
     def merit(suspect: Suspect) -> float:
         return (entries[suspect].height - plain.height) * (1.1 if suspect.certain else 1) - suspect.threshold
@@ -171,31 +161,28 @@ def _contest(
     if not entries or (not suspicious and max(map(merit, entries)) < -_NEARLY):
         return plain, None
     if thorough:
-        for suspect in suspects if wide else ():
-            if suspect not in entries:
-                entries[suspect] = trials.fitted(
-                    suspect, theta, trials.screened(suspect)[1], linear=True, steps=4
-                )
+        for suspect, (_, x) in screened.items():
+            if wide and suspect not in entries:
+                entries[suspect] = trials.fitted(theta, x, suspect, linear=True, steps=4)
         order = sorted(entries, key=merit, reverse=True)[: None if wide else 1]
         if not wide and merit(order[0]) < (0 if order[0].certain else max(least / 4 - order[0].threshold, 0)):
             return plain, None
-        scouts = trials.scouted([None, *order]) if wide else [[], []]
-        steps, plain = 20 if wide else 5, trials.fitted(None, theta, nothing, False, 20 if wide else 3)
-        for start in scouts[0]:
-            plain = max(
-                plain, trials.fitted(None, *start, False, steps, plain.height), key=lambda t: t.height
-            )
+        plain_starts, *far_starts = trials.far_starts([None, *order]) if wide else [[], []]
+        steps, plain = 20 if wide else 5, trials.fitted(theta, steps=20 if wide else 3)
+        for start in plain_starts:
+            plain = max(plain, trials.fitted(*start, steps=steps, rival=plain.height), key=lambda t: t.height)
         rival, rough, entries = plain.height + 4, entries, {}
-        for suspect, starts in zip(order, scouts[1:], strict=True):
+        for suspect, starts in zip(order, far_starts, strict=True):
             for start in [(rough[suspect].theta, rough[suspect].x), *starts]:
-                trial = trials.fitted(suspect, *start, False, steps, rival - 4 - 0.1 * (rival - plain.height))
+                to_beat = rival - 4 - 0.1 * (rival - plain.height)
+                trial = trials.fitted(*start, suspect, steps=steps, rival=to_beat)
                 if suspect not in entries or trial.height > entries[suspect].height:
                     entries[suspect], rival = trial, max(rival, trial.height)
     passed = [s for s in entries if entries[s].height - plain.height > s.threshold]
     return plain, (winner := max(passed, key=merit), entries[winner]) if passed else None
 
 
-def _carried(problem: Problem, theta: Floats, before: Floats, after: Floats) -> Floats:
+def _shifted(problem: Problem, theta: Floats, before: Floats, after: Floats) -> Floats:
     """The estimate, moved as the histograms' own was. Far away, the histograms' is the better guess."""
     warp = Warp(problem)
     here, old, new = map(warp.place, (theta, before, after))
@@ -205,7 +192,7 @@ def _carried(problem: Problem, theta: Floats, before: Floats, after: Floats) -> 
     return np.where(far, after, warp.theta(here + new - old))
 
 
-def _described(binned: Binned, place: Place, words: Words) -> str:
+def _described(binned: Binned, place: Departure, words: Words) -> str:
     in_decay, row, first, end, ratio = place
     size = f"{ratio:.3g} times as many as expected"
     if in_decay:
@@ -219,19 +206,17 @@ def _described(binned: Binned, place: Place, words: Words) -> str:
     )
 
 
-def far_delay(
-    modes: DetectorModes, histograms: Histograms, theta: Floats, words: Words, beyond: float
-) -> list[Finding]:
+def far_delay(evidence: Evidence, beyond: float) -> list[Finding]:
     """A delay `beyond` so many mean waits, which successive clicks hardly show.
 
     Two detectors that see the same light have a cross-correlation that is even in the lag. If its sharpest
     feature stands far to one side, with nothing like it on the other, that is the delay.
     """
-    curves, wait = Curves(modes, lambda: histograms, None), histograms.duration / histograms.clicks.sum()
-    maps = modes.dynamics(theta[None], []).conditioning[0, 0]
-    lights = (maps - maps.diagonal(0, 1, 2).min(axis=1)[:, None, None] * np.eye(maps.shape[1])).reshape(
-        len(maps), -1
-    )
+    histograms, words = evidence.histograms, evidence.words
+    curves = Curves(evidence.modes, lambda: histograms, None)
+    maps = evidence.modes.dynamics(evidence.theta[None], []).conditioning[0, 0]
+    dark = maps.diagonal(0, 1, 2).min(axis=1)[:, None, None] * np.eye(maps.shape[1])
+    lights = (maps - dark).reshape(len(maps), -1)
     lights /= np.linalg.norm(lights, axis=1, keepdims=True) + 1e-300
     for a, b in combinations(range(len(maps)), 2):
         if lights[a] @ lights[b] < 0.999:
@@ -249,8 +234,8 @@ def far_delay(
             if lopsided.max() > max(best, 50):
                 heights = np.abs(g - 1) * (lopsided > max(lopsided.max() / 2, 40))
                 side, k = divmod(int(heights.argmax()), len(mean))
-                best, delay = 3 * lopsided.max(), (1 - 2 * side) * (ahead.edges[k] + ahead.edges[k + 1]) / 2
-        if abs(delay) > beyond * wait:
+                best, delay = 3 * lopsided.max(), (1 - 2 * side) * ahead.middles[k]
+        if abs(delay) > beyond / histograms.rate:
             line = words.lines({b: f'delay = "{words.time(words.delay(b) + delay)}"'})
             message = (
                 f"the tags of {words.channels([b])} come about {words.time(abs(delay))} "
@@ -267,15 +252,13 @@ def without_silences(
 ) -> Floats:
     """About where the estimate would be without the waits beyond `longest`."""
     [effects] = Effects.stated(problem.modes, theta[None])
+    linear = len(problem.modes.trace) > _SMALL
+    wide = not linear and isinstance(source, SteadySource)
     for _ in range(2):
         trials = Trials(problem, Binned(histograms, source, effects, longest), source, theta)
-        linear = len(problem.modes.trace) > _SMALL
-        wide = not linear and isinstance(source, SteadySource)
-        starts = [(theta, np.empty(0)), *(trials.scouted([None])[0] if wide else [])]
-        best = max(
-            (trials.fitted(None, *start, linear, 30 if wide else 8) for start in starts),
-            key=lambda t: t.height,
-        )
+        starts = [theta, *(start for start, _ in trials.far_starts([None])[0])] if wide else [theta]
+        fits = (trials.fitted(start, linear=linear, steps=30 if wide else 8) for start in starts)
+        best = max(fits, key=lambda trial: trial.height)
         theta, source = best.theta, source_of(problem.modes, histograms, best.theta[None]) or source
     return theta
 
@@ -286,11 +269,10 @@ def without_rounding(problem: Problem, histograms: Histograms, source: Source, t
     Rounding two tags adds the variance tick²/6 to a wait. That moves the score of the finely binned waits by
     Σ (μ_blurred − μ) ∂log μ, and the estimate by the inverse of their information times this.
     """
-    rate = histograms.clicks.sum() / histograms.duration
     tick, fine = histograms.tick, histograms.with_tick(histograms.tick / 64)
     [effects] = Effects.stated(problem.modes, theta[None])
     width = np.hypot(effects.fwhm, FWHM * tick / math.sqrt(12))
-    edges = np.append(0, np.geomspace(tick / 2, max(8 / rate, 8 * tick), 160))
+    edges = np.append(0, np.geomspace(tick / 2, max(8 / histograms.rate, 8 * tick), 160))
     warp = Warp(problem)
     steps = np.where(warp.place(theta) + 1e-4 > warp.high, -1e-4, 1e-4)
     points = warp.theta(warp.place(theta) + np.diag(steps))

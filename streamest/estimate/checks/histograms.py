@@ -76,6 +76,16 @@ class Histograms:
         return np.asarray(self.stretches[:, 1:].sum(axis=0))
 
     @property
+    def rates(self) -> Floats:
+        """Of each detector's clicks, per time unit."""
+        return self.clicks / (self.duration or np.inf)
+
+    @property
+    def rate(self) -> float:
+        """Of all clicks together."""
+        return float(self.clicks.sum() / (self.duration or np.inf))
+
+    @property
     def tick(self) -> float:
         """In the time unit."""
         return float(self._scales[1])
@@ -97,6 +107,10 @@ class Histograms:
         edges = np.append(np.outer(2.0 ** np.arange(OCTAVES), steps), 2.0**OCTAVES)
         edges[0] = 0
         return np.asarray(edges * self._scales[0] * (self._scales[3] or 1.0))
+
+    def decay(self, cells: int) -> Floats:
+        """The clicks by their phase, in so many cells of the period; (D, cells)."""
+        return np.asarray(self.phases.reshape(len(self.phases), cells, -1).sum(axis=2), float)
 
     def add(self, events: Events, resolution: float) -> None:
         """Take in a block of events. `resolution` is the tick."""
@@ -151,9 +165,8 @@ class Histograms:
         return twin
 
     def state(self) -> Arrays:
-        return {name.lstrip("_"): getattr(self, name).copy() for name in self._FIELDS} | self.latest.arrays(
-            "latest_"
-        )
+        own = {name.lstrip("_"): getattr(self, name).copy() for name in self._FIELDS}
+        return own | self.latest.arrays("latest_")
 
     def load(self, state: Mapping[str, NDArray[Any]]) -> None:
         for name in self._FIELDS:

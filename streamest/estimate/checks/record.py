@@ -1,4 +1,4 @@
-"""Findings about the record as a whole: its channels, its silences, its drops and its period."""
+"""Findings about the record as a whole: its channels, its silences, its drops, its tick and its period."""
 
 import math
 
@@ -7,19 +7,21 @@ import numpy as np
 from streamest.arrays import Floats
 from streamest.clicks.periods import find_period
 from streamest.estimate.checks.binned import Binned
-from streamest.estimate.checks.expected.counts import Source
+from streamest.estimate.checks.detectors import without_rounding, without_silences
+from streamest.estimate.checks.evidence import Evidence
 from streamest.estimate.checks.expected.effects import Effects
 from streamest.estimate.checks.expected.periodic import PulsedSource
 from streamest.estimate.checks.expected.steady import SteadySource
-from streamest.estimate.checks.histograms import Histograms
-from streamest.estimate.checks.words import Words, duration, listed
+from streamest.estimate.checks.histograms import WAIT_BITS, Histograms
+from streamest.estimate.checks.words import duration, listed
 from streamest.estimate.reporting.report import Finding
-from streamest.filter.bank.program import DetectorModes
 from streamest.filter.events import BEGIN, KIND, RESTART
 from streamest.filter.intake.tally import Silence, Tally
 
 # −log p of what chance does not do.
 _UNLIKELY = 12.0
+# A tick of this share of the mean wait is too coarse for any of the finer checks.
+_COARSE = 0.05
 _MERGE = "If each detector has a file of its own, give them all with --merge."
 
 
@@ -41,19 +43,21 @@ def strangers(tally: Tally) -> list[Finding]:
     ]
 
 
-def silent_channels(modes: DetectorModes, tally: Tally, theta: Floats, memory: float) -> list[Finding]:
-    """A detector that gave no click, or none for much of the record. `memory` is the source's, in seconds."""
+def silent_channels(evidence: Evidence) -> list[Finding]:
+    """A detector that gave no click, or none for much of the record."""
+    modes, tally = evidence.modes, evidence.tally
     if len(modes.dead_times) == 1:
         return []
     free = modes.experiment.free
-    maps = modes.dynamics(np.array([theta, [(p.low + p.high) / 2 for p in free]]), [])
+    maps = modes.dynamics(np.array([evidence.theta, [(p.low + p.high) / 2 for p in free]]), [])
     rates = np.maximum(((maps.trace @ maps.conditioning[:, 0]) * maps.steady).sum(axis=2), 0)
     shares = (rates / (rates.sum(axis=1, keepdims=True) + 1e-300)).max(axis=0)
-    turns = tally.seconds / (memory + 1e-300)
+    # Without the times, only a channel that is silent for half of the record is sure to be wrong.
+    memory = (evidence.source.slowest * evidence.unit if evidence.source else tally.seconds / 50) + 1e-300
     found = []
     for (channel, count), share in zip(tally.channels.items(), shares, strict=True):
         absence = tally.absences.get(channel)
-        if not count and min(share * tally.clicks, turns) > 2 * _UNLIKELY:
+        if not count and min(share * tally.clicks, tally.seconds / memory) > 2 * _UNLIKELY:
             found.append(
                 f"no click came on channel {channel}, which should have had about {100 * share:.0f}% of "
                 "them. The fit takes that for darkness, and no estimate holds. Correct the channel number, "
@@ -61,7 +65,7 @@ def silent_channels(modes: DetectorModes, tally: Tally, theta: Floats, memory: f
             )
         elif count and absence is not None and absence.clicks > 0.03 * (tally.clicks - count):
             due = absence.clicks * count / max(tally.clicks - count - absence.clicks, absence.clicks)
-            if min(due / 2, (absence.end - absence.start) / (memory + 1e-300)) > _UNLIKELY + math.log(count):
+            if min(due / 2, (absence.end - absence.start) / memory) > _UNLIKELY + math.log(count):
                 found.append(
                     f"channel {channel} gave no click from {duration(absence.start)} to "
                     f"{duration(absence.end)} into the record, while the others gave {absence.clicks}. The "
@@ -71,54 +75,64 @@ def silent_channels(modes: DetectorModes, tally: Tally, theta: Floats, memory: f
     return [Finding("missing_channel", found[0])] if found else []
 
 
-def long_silences(
-    tally: Tally, histograms: Histograms, unit: float, fading: float, misfit: bool
-) -> tuple[list[Silence], float]:
+def long_silences(evidence: Evidence) -> list[Finding]:
+    """A closed shutter, lost clicks, or a wild last tag."""
+    tally, unit = evidence.tally, evidence.unit
+    silences, limit = _outlying_silences(evidence)
+    if not silences:
+        return []
+    first = silences[0]
+    least = "at least " * (len(silences) == len(tally.silences))
+    others = f", and {least}{len(silences) - 1} more silences are too long" if len(silences) > 1 else ""
+    last = first.start + first.seconds >= tally.seconds * (1 - 1e-9)
+    cause = "The last tag may be wrong" if last else "A shutter may have been closed, or clicks were lost"
+    message = (
+        f"a silence lasted far longer than the model allows: {duration(first.seconds)}, from "
+        f"{duration(first.start, 4)} into the record (after click {first.events}) until tag "
+        f'{first.tag}{others}. {cause}. Under [record], write longest_silence = "{duration(limit, 2)}" to '
+        "treat such a time as a gap."
+    )
+    if evidence.source is not None and evidence.thorough:
+        counts = evidence.histograms.shortened(sum(silence.seconds for silence in silences) / unit)
+        theta = without_silences(evidence.problem, counts, evidence.source, evidence.theta, limit / unit)
+        message += f" {evidence.words.moves(theta)}"
+    return [Finding("long_silence", message)]
+
+
+def _outlying_silences(evidence: Evidence) -> tuple[list[Silence], float]:
     """The silences that stand apart from all other waits, and a length in seconds that parts them.
 
-    They must be too long for the model, whose chance of silence fades at this rate a second at the slowest.
-    A fit that has bent to allow them shows a `misfit` instead.
+    They must be too long for the model, whose chance of silence falls at the rate `fading` at the slowest.
+    A fit that has bent to allow them shows a misfit instead.
     """
-    counts, edges = histograms.waits.sum(axis=(0, 1)), histograms.edges(4) * unit
+    tally, histograms, unit = evidence.tally, evidence.histograms, evidence.unit
+    counts, edges = histograms.waits.sum(axis=(0, 1)), histograms.edges(WAIT_BITS) * unit
     lengths = [silence.seconds for silence in tally.silences]
-    if len(lengths) < 4 or tally.clicks < 50:
+    if not evidence.has_times or len(lengths) < 4 or tally.clicks < 50:
         return [], math.inf
+    fading = evidence.source.fading / unit if evidence.source else 0.0
     # Beyond those that the tally lists, the histogram has the lengths.
     rest = np.repeat(edges[1:], np.minimum(counts, 1000) * (edges[1:] < lengths[-1]))[::-1]
     lengths += rest[: min(tally.clicks // 200, 1000)].tolist()
     for count in range(len(lengths) - 1, 0, -1):
         shortest, usual = lengths[count - 1], lengths[count]
         unlikely = shortest * fading > math.log(tally.clicks) + _UNLIKELY
-        if shortest > (2 if unlikely else 8 if misfit else math.inf) * usual > 0:
+        if shortest > (2 if unlikely else 8 if evidence.misfit else math.inf) * usual > 0:
             return list(tally.silences[:count]), min(2 * usual, math.sqrt(shortest * usual))
     return [], math.inf
 
 
-def silence_message(silences: list[Silence], limit: float, tally: Tally) -> str:
-    first = silences[0]
-    others = f", and {len(silences) - 1} more silences are too long" if len(silences) > 1 else ""
-    others = others.replace("and ", "and at least ") if len(silences) == len(tally.silences) else others
-    last = first.start + first.seconds >= tally.seconds * (1 - 1e-9)
-    cause = "The last tag may be wrong" if last else "A shutter may have been closed, or clicks were lost"
-    return (
-        f"a silence lasted far longer than the model allows: {duration(first.seconds)}, from "
-        f"{duration(first.start, 4)} into the record (after click {first.events}) until tag "
-        f'{first.tag}{others}. {cause}. Under [record], write longest_silence = "{duration(limit, 2)}" to '
-        "treat such a time as a gap."
-    )
-
-
-def early_clicks(modes: DetectorModes, tally: Tally, histograms: Histograms, words: Words) -> list[Finding]:
+def early_clicks(evidence: Evidence) -> list[Finding]:
     """Clicks that were dropped because their detector should have been blind."""
-    count, rates = tally.dropped["dead_time"], histograms.clicks / (histograms.duration or np.inf)
+    modes, tally, histograms, words = evidence.modes, evidence.tally, evidence.histograms, evidence.words
+    count, rates = tally.dropped["dead_time"], histograms.rates
     if count < 3 + 1e-5 * tally.clicks or not rates.any():
         return []
-    experiment = modes.experiment
-    shared, dead = experiment.record.shared_dead_time / experiment.seconds_per_unit, modes.dead_times
+    shared, dead = modes.experiment.record.shared_dead_time / evidence.unit, modes.dead_times
     is_shared = shared > 0 and shared >= dead.max()
     stated = shared if is_shared else float(dead.max())
     # The clicks just after the dead time tell how many a unit of time before its end would hold.
-    edges = histograms.edges(4)
+    edges = histograms.edges(WAIT_BITS)
     pairs = histograms.waits.sum(axis=(0, 1)) if is_shared else histograms.waits.diagonal().sum(axis=1)
     sums = np.append(0, pairs.cumsum()) * tally.clicks / max(histograms.waits.sum(), 1)
     density = np.diff(np.interp([stated, 1.3 * stated], edges, sums))[0] / (0.3 * stated + 1e-300)
@@ -142,12 +156,53 @@ def early_clicks(modes: DetectorModes, tally: Tally, histograms: Histograms, wor
     ]
 
 
-def periodicity(
-    modes: DetectorModes, tally: Tally, histograms: Histograms, source: Source | None
-) -> list[Finding]:
+def lost_clicks(evidence: Evidence) -> list[Finding]:
+    """So many clicks were lost that the rest cannot be taken for the whole."""
+    tally, histograms = evidence.tally, evidence.histograms
+    ties = tally.clicks**2 * histograms.tick / (histograms.duration or np.inf)
+    impossible, late = tally.dropped["impossible"] + evidence.tracking.forbidden, tally.dropped["late"]
+    if impossible > 2 + 3 * ties:
+        message = (
+            f"{impossible} clicks cannot happen in this model, so it is not the source's. Allow for "
+            "dark counts with dark_rate, or for missed clicks with an efficiency below 1."
+        )
+    elif late - tally.wild > 2 + math.sqrt(tally.clicks):
+        message = (
+            f"{late} clicks came too late to be used, and their time counts as silence: rates are low "
+            f"by about {100 * late / (late + tally.clicks):.2g}%. Raise reorder under [record]."
+        )
+    else:
+        return []
+    return [Finding("model", message)]
+
+
+def coarse_tick(evidence: Evidence) -> list[Finding]:
+    """A tick that is long beside the mean wait, or whose rounding moves an estimate by its error."""
+    histograms, source, words = evidence.histograms, evidence.source, evidence.words
+    if histograms.events < 20:
+        return []
+    share, theta = histograms.tick * histograms.rate, evidence.theta
+    # The bias is at most about (tick × rate)² of a parameter, and its error at least 1/√N of it.
+    if source is not None and (histograms.tick * source.fastest) ** 2 * math.sqrt(histograms.events) > 0.3:
+        theta = without_rounding(evidence.problem, histograms, source, theta)
+    biased = (np.abs(theta - evidence.theta) > evidence.spread.errors).any()
+    if share <= _COARSE and not biased:
+        return []
+    move = words.moves(theta) if biased else "The estimates may hold, but the fit cannot be checked."
+    return [
+        Finding(
+            "coarse_tick",
+            f"the tick of {words.time(histograms.tick)} is {share:.2g} of the mean wait, too long for "
+            "the model's times: the likelihood takes the rounded tags as exact. Check tick under "
+            f"[record], or record with a finer one. {move}",
+        )
+    ]
+
+
+def periodicity(evidence: Evidence) -> list[Finding]:
     """Pulses, or a window in which nothing is recorded, where the model has neither."""
+    tally, histograms, source, unit = evidence.tally, evidence.histograms, evidence.source, evidence.unit
     times, detectors = _longest_run(histograms)
-    unit = modes.experiment.seconds_per_unit
     period = _period(times, detectors, histograms.tick, unit)
     if (known := tally.period / unit if tally.period else period) is not None and len(times) > 100:
         phases = np.sort(times[detectors == np.bincount(detectors).argmax()] / known % 1)
@@ -177,12 +232,10 @@ def periodicity(
     ]
 
 
-def wrong_phase(
-    modes: DetectorModes, histograms: Histograms, source: Source | None, theta: Floats, misfit: bool
-) -> list[Finding]:
+def wrong_phase(evidence: Evidence) -> list[Finding]:
     """For an experiment with pulses: another period, a phase that wanders, or a blind window."""
-    period, unit = histograms.period, modes.experiment.seconds_per_unit
-    if period is None:
+    histograms, source, unit = evidence.histograms, evidence.source, evidence.unit
+    if (period := histograms.period) is None:
         return []
     counts = histograms.phases
     # Neighbouring clicks keep in step even where the record as a whole does not.
@@ -194,9 +247,8 @@ def wrong_phase(
     waits = waits[waits > max(4 * period, 2 * histograms.settling)]
     local = float(np.cos(2 * np.pi * waits / period).mean()) if len(waits) else 0.0
     wanders = local > 1.15 * overall + 0.01 + 4 / math.sqrt(len(waits) + 1)
-    found = (
-        _period(times, detectors, histograms.tick, unit) if wanders or (misfit and overall < 0.02) else None
-    )
+    doubtful = wanders or (evidence.misfit and overall < 0.02)
+    found = _period(times, detectors, histograms.tick, unit) if doubtful else None
     if found is not None and (wanders or abs(found / period - 1) > 1e-6):
         stated, true = duration(period * unit, 9), duration(found * unit, 9)
         return [
@@ -209,10 +261,8 @@ def wrong_phase(
         ]
     if not isinstance(source, PulsedSource):
         return []
-    [effects] = Effects.stated(modes, theta[None])
-    binned = Binned(histograms, source, effects)
-    seen, due = (binned.of_decay(cells) for cells in (binned.counts, binned.expected(source, [effects])[0]))
-    seen, due = seen.sum(axis=0), due.sum(axis=0)
+    binned = Binned(histograms, source, Effects.stated(evidence.modes, evidence.theta[None])[0])
+    seen, due = (binned.of_decay(cells).sum(axis=0) for cells in (binned.counts, binned.means))
     filled = np.flatnonzero(seen)
     if len(filled) > 8:
         lengths = np.diff(filled, append=filled[0] + len(seen)) - 1

@@ -41,46 +41,50 @@ class Suspect(ABC):
     def message(self, before: Effects, after: Effects, words: Words) -> str:
         """The cause, its size and the line that states it."""
 
+    def unlocated(self, words: Words) -> str | None:
+        """For an effect with a sign: the message for when the opposite one fits as well."""
+        return None
+
 
 def suspects_for(binned: Binned, source: Source, effects: Effects, steady: bool) -> list[Suspect]:
     """Those that this record could show. A source that is not `steady` bunches on long times by itself."""
     histograms, size = binned.histograms, len(effects.dead)
-    wait = histograms.duration / histograms.clicks.sum()
+    wait = 1 / histograms.rate
     nearest = histograms.nearest - histograms.tick
     found: list[Suspect] = []
     own = np.where(np.isfinite(nearest.diagonal()), nearest.diagonal(), 0)
     # A rate of clicks that is even from the stated end of the dead time leaves about one in the gap.
     longer = (own > np.maximum(effects.dead, effects.shared) + histograms.tick) & (own < 3 * wait * size)
     if longer.any():
-        found.append(DeadTime(np.where(longer, own, effects.dead), int(longer.sum())))
+        found.append(DeadTimeSuspect(np.where(longer, own, effects.dead), int(longer.sum())))
     if size > 1 and effects.shared + histograms.tick < nearest.min() < 3 * wait:
-        found.append(SharedDeadTime(float(nearest.min())))
+        found.append(SharedDeadTimeSuspect(float(nearest.min())))
     reach = histograms.period / 2 if histograms.period else wait
     least = reach / 2048 if histograms.period else binned.edges[1] / 2
     if least < reach / 4:
-        found.append(Jitter(effects, least, reach, size if histograms.period else 1))
+        found.append(JitterSuspect(effects, least, reach, size if histograms.period else 1))
         if histograms.period:
-            found.append(Tail(4 * least, reach))
+            found.append(TailSuspect(4 * least, reach))
         movable = range(size) if size > 2 or histograms.period else range(1, size)
-        found += [Delay(binned, d, least, reach) for d in movable]
+        found += [DelaySuspect(binned, d, least, reach) for d in movable]
     if size > 1 and steady:
-        found.append(Bunching(max(effects.dead.max(), histograms.period or 0, wait / 300) / 4, 3 * wait))
+        shortest = max(effects.dead.max(), histograms.period or 0, wait / 300) / 4
+        found.append(BunchingSuspect(shortest, 3 * wait))
     # Afterpulses need a dead time. Where none is stated, the record must show its sharp end.
     edges, same = binned.edges, binned.waits.diagonal().T
     sharp = (same * (edges[:-1] < 2 * own[:, None])).sum(axis=1) >= 5
     dead = np.where((np.maximum(effects.dead, effects.shared) == 0) & sharp, own, effects.dead)
     if (able := np.maximum(dead, effects.shared) > 0).any():
-        found.append(
-            Afterpulsing(binned, source, replace(effects, dead=dead), able, wait * (1 if steady else 0.05))
-        )
+        longest = wait * (1 if steady else 0.05)
+        found.append(AfterpulsingSuspect(binned, source, replace(effects, dead=dead), able, longest))
     return found
 
 
-def _ladder(low: float, high: float, ratio: float) -> Floats:
+def _geometric(low: float, high: float, ratio: float) -> Floats:
     return np.geomspace(low, high, max(2, int(np.log(high / low) / np.log(ratio)) + 2))
 
 
-class DeadTime(Suspect):
+class DeadTimeSuspect(Suspect):
     """Each detector is blind until its two closest clicks."""
 
     code, certain = "dead_time", True
@@ -102,7 +106,7 @@ class DeadTime(Suspect):
         )
 
 
-class SharedDeadTime(Suspect):
+class SharedDeadTimeSuspect(Suspect):
     """All detectors are blind until the two closest tags."""
 
     code, certain = "shared_dead_time", True
@@ -121,7 +125,7 @@ class SharedDeadTime(Suspect):
         )
 
 
-class Jitter(Suspect):
+class JitterSuspect(Suspect):
     """A Gaussian width. Without pulses only the sum over a pair shows, so all detectors share one."""
 
     code = "jitter"
@@ -129,7 +133,7 @@ class Jitter(Suspect):
     def __init__(self, effects: Effects, least: float, most: float, count: int) -> None:
         self._stated = effects.fwhm if count > 1 else effects.fwhm.max(keepdims=True)
         self.box = Box(["fwhm"] * count, [least / 4] * count, [most] * count)
-        widths = _ladder(2 * least, most / 2, 2.5)[:, None]
+        widths = _geometric(2 * least, most / 2, 2.5)[:, None]
         which = [np.ones(count), *np.eye(count)] if count > 1 else [np.ones(1)]
         guesses = [np.hypot(self._stated, widths * each) for each in which]
         if self._stated.any():
@@ -151,14 +155,14 @@ class Jitter(Suspect):
         )
 
 
-class Tail(Suspect):
+class TailSuspect(Suspect):
     """The mean and the share of an exponential tail, alike on all detectors."""
 
     code, threshold = "jitter", 12.0
 
     def __init__(self, least: float, most: float) -> None:
         self.box = Box(["tail", "tail_fraction"], [least, 1e-4], [most / 2, 0.6])
-        self.guesses = np.array([(t, f) for t in _ladder(2 * least, most / 4, 3) for f in (0.01, 0.1)])
+        self.guesses = np.array([(t, f) for t in _geometric(2 * least, most / 4, 3) for f in (0.01, 0.1)])
 
     def applied(self, effects: Effects, x: Floats) -> Effects:
         return replace(effects, tail=0 * effects.tail + x[0], tail_fraction=0 * effects.tail + x[1])
@@ -175,7 +179,7 @@ class Tail(Suspect):
         )
 
 
-class Delay(Suspect):
+class DelaySuspect(Suspect):
     """One detector's tags against the others', or against the pulses."""
 
     code, threshold = "delay", 11.0
@@ -185,8 +189,8 @@ class Delay(Suspect):
         # The number is asinh(delay / least), so that it spans the decades on both sides of 0.
         reach = np.arcsinh(most / least)
         self.box = Box(["delay"], [-reach], [reach])
-        steps = _ladder(least, most / 2, 3)
-        delays = np.concatenate([steps, -steps, _landmarks(binned, detector)])
+        steps = _geometric(least, most / 2, 3)
+        delays = np.concatenate([steps, -steps, _likely_delays(binned, detector)])
         self.guesses = self.box.clip(np.arcsinh(delays / least))[:, None]
 
     def applied(self, effects: Effects, x: Floats) -> Effects:
@@ -207,7 +211,7 @@ class Delay(Suspect):
         )
 
     def unlocated(self, words: Words) -> str:
-        """For a delay whose size the clicks leave open."""
+        """Any large delay takes a dip away from where there is none. Only the right one also finds it."""
         return (
             f"the correlation that belongs at zero lag is missing between {words.channels([self.subject])} "
             "and the others, and too few pairs show where it lies instead. Measure the difference of the "
@@ -216,7 +220,7 @@ class Delay(Suspect):
         )
 
 
-def _landmarks(binned: Binned, detector: int) -> Floats:
+def _likely_delays(binned: Binned, detector: int) -> Floats:
     """Delays that put the sharpest dips and peaks of a cross-correlation at 0, or the decays in step."""
     others = np.arange(len(binned.waits)) != detector
     if not others.any():
@@ -249,7 +253,7 @@ def _landmarks(binned: Binned, detector: int) -> Floats:
     return np.array(found)
 
 
-class Bunching(Suspect):
+class BunchingSuspect(Suspect):
     """An excess of close pairs across the channels too. No detector does that, so it is no afterpulse."""
 
     code, threshold = "model", 12.0
@@ -257,7 +261,8 @@ class Bunching(Suspect):
     def __init__(self, shortest: float, longest: float) -> None:
         longest = max(longest, 8 * shortest)
         self.box = Box(["excess", "time"], [1e-4, shortest], [100, longest])
-        self.guesses = np.array([(a, t) for t in _ladder(2 * shortest, longest / 2, 4) for a in (0.03, 0.5)])
+        times = _geometric(2 * shortest, longest / 2, 4)
+        self.guesses = np.array([(excess, time) for time in times for excess in (0.03, 0.5)])
 
     def applied(self, effects: Effects, x: Floats) -> Effects:
         return replace(effects, bunching=(float(x[0]), float(x[1])))
@@ -272,7 +277,7 @@ class Bunching(Suspect):
         )
 
 
-class Afterpulsing(Suspect):
+class AfterpulsingSuspect(Suspect):
     """Each detector's chance, and one time for all."""
 
     code = "afterpulsing"
@@ -289,7 +294,7 @@ class Afterpulsing(Suspect):
         due, seen = bare.diagonal().T, binned.waits.diagonal().T
         usable = binned.of_waits(binned.weights).diagonal().T > 0
         guesses = []
-        for fade in _ladder(2 * shortest, longest / 1.5, 3):
+        for fade in _geometric(2 * shortest, longest / 1.5, 3):
             unit = replace(effects, chance=np.ones(len(able)), fade=np.full(len(able), fade))
             shape = unit.afterpulses(binned.edges) * binned.exposure * usable
             weights = shape / (due + 1e-3 * shape + 1e-30)

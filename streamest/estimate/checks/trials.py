@@ -1,6 +1,5 @@
 """Fits of the histograms, with and without a suspect, by Fisher scoring in a trust region."""
 
-import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -17,9 +16,10 @@ from streamest.estimate.likelihood.warp import Warp
 
 _STEP = 1e-4
 # Parameters that the histograms do not see stay near the estimate: a Gaussian of this width, in `Warp`.
-_LEASH = 3.0
+_HOLD = 3.0
 # Beyond this many coordinates of the state, the parameters are held at the estimate.
 _LARGEST_MOVED = 300
+_NO_NUMBERS = np.empty(0)
 
 Found = Sequence[tuple[Suspect, Floats]]
 
@@ -48,29 +48,21 @@ class Trials:
         self._centre = self._warp.place(theta)
         [self.effects] = effects_at(problem, theta[None], found)
         [means] = binned.expected(source, [self.effects])
-        self.start = Trial(theta, np.empty(0), means, float(self._height(theta, means)))
+        self.start = Trial(theta, _NO_NUMBERS, means, float(self._height(theta, means)))
         self._slopes = np.zeros((len(theta), len(means)))
         if len(problem.modes.trace) <= _LARGEST_MOVED:
             steps = np.where(self._centre + _STEP > self._warp.high, -_STEP, _STEP)
-            beside = self._exact(
-                self._warp.theta(self._centre + np.diag(steps)), None, [self.start.x] * len(theta)
-            )
+            beside = self._exact(self._warp.theta(self._centre + np.diag(steps)), None, _NO_NUMBERS)
             self._slopes = np.clip((beside / means - 1) / steps[:, None], -1e3, 1e3)
 
-    def on(self, binned: Binned) -> "Trials":
-        """The same, for cells that differ only in their weights."""
-        twin = copy.copy(self)
-        twin._binned = binned
-        return twin
-
-    def screened(self, suspect: Suspect | None) -> tuple[float, Floats]:
+    def screened(self, suspect: Suspect) -> tuple[float, Floats]:
         """The best of a suspect's guesses, and its height after one step in θ."""
-        binned, guesses = self._binned, np.zeros((1, 0)) if suspect is None else suspect.guesses
+        binned, guesses = self._binned, suspect.guesses
         means = self._linear(np.tile(self._theta, (len(guesses), 1)), suspect, guesses)
         pulls = ((binned.counts - means) * binned.weights) @ self._slopes.T
         tangents = (self._slopes * np.sqrt(row * binned.weights) for row in means)
-        curvatures = np.array([one @ one.T for one in tangents]) + self._stiffness(self._theta)
-        pulls += self._pull(self._theta)
+        curvatures = np.array([one @ one.T for one in tangents]) + self._prior_curvature(self._theta)
+        pulls += self._prior_gradient(self._theta)
         steps = np.linalg.solve(curvatures, pulls[..., None])[..., 0]
         theta = self._warp.theta(
             self._centre + steps / np.maximum(np.abs(steps).max(axis=1, keepdims=True), 1)
@@ -80,7 +72,7 @@ class Trials:
         )
         return float(heights.max()), guesses[heights.argmax()]
 
-    def scouted(self, suspects: Sequence[Suspect | None]) -> list[list[tuple[Floats, Floats]]]:
+    def far_starts(self, suspects: Sequence[Suspect | None]) -> list[list[tuple[Floats, Floats]]]:
         """For each suspect, far starts (θ, x): one parameter is moved across its range at a time."""
         warp, size, binned = self._warp, len(self._theta), self._binned
         count = int(np.clip(24 / size, 3, 10))
@@ -106,10 +98,10 @@ class Trials:
 
     def fitted(
         self,
-        suspect: Suspect | None,
         theta: Floats,
-        x: Floats,
-        linear: bool,
+        x: Floats = _NO_NUMBERS,
+        suspect: Suspect | None = None,
+        linear: bool = False,
         steps: int = 20,
         rival: float = -np.inf,
     ) -> Trial:
@@ -124,17 +116,16 @@ class Trials:
             points = warp.theta(np.vstack([place, place + np.diag(shifts)]))
             means = evaluate(points[:, :size], suspect, points[:, size:])
             height = float(self._height(points[0, :size], means[0]))
-            return Trial(points[0, :size], points[0, size:], means[0], height), (
-                means[1:] / means[0] - 1
-            ) / shifts[:, None]
+            slopes = (means[1:] / means[0] - 1) / shifts[:, None]
+            return Trial(points[0, :size], points[0, size:], means[0], height), slopes
 
         place, radius = warp.place(np.append(theta, x)), 1.0
         here, slopes = around(place)
         for step in range(steps):
             pull = slopes @ ((binned.counts - here.means) * binned.weights)
             curvature = (slopes * (np.maximum(here.means, binned.counts / 2) * binned.weights)) @ slopes.T
-            pull[:size] += self._pull(here.theta)
-            curvature[:size, :size] += self._stiffness(here.theta)
+            pull[:size] += self._prior_gradient(here.theta)
+            curvature[:size, :size] += self._prior_curvature(here.theta)
             free = ~(((place <= warp.low) & (pull < 0)) | ((place >= warp.high) & (pull > 0)))
             if not free.any():
                 break
@@ -156,7 +147,7 @@ class Trials:
                 place, here, slopes = target, there, turned
         return here
 
-    def _exact(self, theta: Floats, suspect: Suspect | None, xs: Floats | list[Floats]) -> Floats:
+    def _exact(self, theta: Floats, suspect: Suspect | None, xs: Floats) -> Floats:
         source = source_of(self._problem.modes, self._binned.histograms, theta)
         if source is None:
             return np.full((len(theta), len(self._binned.counts)), 1e-30)
@@ -178,19 +169,19 @@ class Trials:
         )
 
     def _height(self, theta: Floats, means: Floats) -> Floats:
-        leash = (((self._warp.place(theta) - self._centre) / _LEASH) ** 2).sum(axis=-1) / 2
-        heights = self._binned.height(means) + self._problem.prior.at(theta) - leash
+        hold = (((self._warp.place(theta) - self._centre) / _HOLD) ** 2).sum(axis=-1) / 2
+        heights = self._binned.height(means) + self._problem.prior.at(theta) - hold
         return np.asarray(np.nan_to_num(heights, nan=-1e300))
 
-    def _pull(self, theta: Floats) -> Floats:
-        """The gradient of the prior and the leash, in `Warp`."""
+    def _prior_gradient(self, theta: Floats) -> Floats:
+        """The gradient of the prior and of the hold on θ, in `Warp`."""
         prior = self._problem.prior.moved(theta).gradient * self._warp.slope(theta)
-        return np.asarray(prior - (self._warp.place(theta) - self._centre) / _LEASH**2)
+        return np.asarray(prior - (self._warp.place(theta) - self._centre) / _HOLD**2)
 
-    def _stiffness(self, theta: Floats) -> Floats:
+    def _prior_curvature(self, theta: Floats) -> Floats:
         slope = self._warp.slope(theta)
         return np.asarray(
-            self._problem.prior.information * np.outer(slope, slope) + np.eye(len(theta)) / _LEASH**2
+            self._problem.prior.information * np.outer(slope, slope) + np.eye(len(theta)) / _HOLD**2
         )
 
 

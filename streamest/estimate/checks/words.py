@@ -68,8 +68,8 @@ class Words:
                 parts.append("{} from {} to about {}{}".format(self._experiment.names[p], *values, count))
         return parts
 
-    def moves(self, theta: Floats) -> str:
+    def moves(self, theta: Floats, subject: str = "That") -> str:
         """The sentence on what mending a fault would do."""
         if parts := self.changes(self._theta, theta):
-            return f"That would move {listed(parts)}."
-        return "That would move no estimate by as much as its error."
+            return f"{subject} would move {listed(parts)}."
+        return f"{subject} would move no estimate by as much as its error."

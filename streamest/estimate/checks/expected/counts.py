@@ -44,8 +44,7 @@ def following(source: Source, histograms: Histograms, edges: Floats, effects: Se
     else:
         masses, rates = source.masses(fine, WAIT_BITS, True), source.rates
     awake, own = effects[0].awake(histograms.offsets, lags), np.eye(rates.shape[1])[..., None]
-    recorded = histograms.clicks / histograms.duration
-    results = []
+    recorded, results = histograms.rates, []
     for index, each in enumerate(effects):
         k = index % len(masses)
         result = blurred(masses[k], rates[k], fine, each, histograms.tick)
@@ -74,7 +73,7 @@ def decay_of(source: PulsedSource, histograms: Histograms, effects: Sequence[Eff
     """
     assert histograms.period is not None
     period, periods = histograms.period, histograms.duration / histograms.period
-    seen = histograms.phases.reshape(len(histograms.phases), CELLS, -1).sum(axis=2) / periods
+    seen = histograms.decay(CELLS) / periods
     spectra, edges = np.fft.rfft(seen), (np.arange(CELLS + 1) - 0.5) * period / CELLS
     # From rounding to the tick, and from dithering. The likelihood takes a T3 step for part of the jitter.
     results, blur = [], (histograms.tick**2 + histograms.phase_step**2) / 12
@@ -83,14 +82,14 @@ def decay_of(source: PulsedSource, histograms: Histograms, effects: Sequence[Eff
         for d, row in enumerate(decay):
             dead = max(each.dead[d], each.shared)
             # Only in later periods: within one, the source's own memory has the same effect.
-            blind = _spread(spectra[d], _blind_cells(dead, period, edges))
+            blind = _convolved(spectra[d], _blind_cells(dead, period, edges))
             for other in np.flatnonzero(np.arange(len(seen)) != d) if each.shared else ():
-                blind += _spread(spectra[other], _blind_cells(each.shared, period, edges))
+                blind += _convolved(spectra[other], _blind_cells(each.shared, period, edges))
             row *= np.clip(1 - blind, 0.02, 1)
             if each.chance[d]:
                 since = (edges[:-1] - dead) % period
                 shares = np.exp(-(since - since.min()) / each.fade[d])
-                row += each.chance[d] * _spread(spectra[d], shares / shares.sum())
+                row += each.chance[d] * _convolved(spectra[d], shares / shares.sum())
         results.append(decay * periods)
     return np.array(results)
 
@@ -101,5 +100,5 @@ def _blind_cells(dead: float, period: float, edges: Floats) -> Floats:
     return np.asarray(np.maximum(np.ceil((dead - lags) / period) - (lags < period / 2), 0))
 
 
-def _spread(spectrum: np.ndarray, kernel: Floats) -> Floats:
+def _convolved(spectrum: np.ndarray, kernel: Floats) -> Floats:
     return np.fft.irfft(spectrum * np.fft.rfft(kernel), len(kernel))

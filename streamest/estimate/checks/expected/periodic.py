@@ -35,7 +35,7 @@ class PulsedSource:
         self._timings = [timing.select([k]) for k in distinct.values()]
         self._shared = [list(distinct).index(key) for key in keys]
         self._starts: list[Floats] = []
-        self._ladders: dict[tuple[int, int, bool], tuple[Floats, Floats]] = {}
+        self._within: dict[tuple[int, int, bool], tuple[Floats, Floats]] = {}
         self.decay: Floats = np.array([self._decay(one) for one in self._timings])[self._shared]
         self.rates: Floats = np.maximum(self.decay.sum(axis=2) / period, 1e-300)
 
@@ -47,10 +47,10 @@ class PulsedSource:
         """
         cells, results = edges / self.period * LAG_CELLS, []
         for k, starts in enumerate(self._starts):
-            known = self._ladders.get((k, bits, first_only))
+            known = self._within.get((k, bits, first_only))
             if known is None or known[0][-1] < cells[-1]:
                 maps = _cell_maps(self._timings[k], self.period, first_only, LAG_CELLS)
-                known = self._ladders[k, bits, first_only] = _ladder(maps, starts, cells[-1], 1 << bits)
+                known = self._within[k, bits, first_only] = _clicks_within(maps, starts, cells[-1], 1 << bits)
             lags, sums = known
             if first_only:
                 survival = np.maximum(1 - sums.sum(axis=1, keepdims=True), 1e-11)
@@ -124,7 +124,7 @@ def _levels(maps: Floats, count: int) -> list[Floats]:
     return levels
 
 
-def _ladder(maps: Floats, starts: Floats, reach: float, steps: int) -> tuple[Floats, Floats]:
+def _clicks_within(maps: Floats, starts: Floats, reach: float, steps: int) -> tuple[Floats, Floats]:
     """Lags in cells, `steps` to the octave, and the clicks on b within each after one on a; (D, D, lags).
 
     With Q[j, s] the rows that count clicks in s cells from cell j,

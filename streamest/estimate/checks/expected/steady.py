@@ -41,25 +41,16 @@ class SteadySource:
         """
         key = edges.tobytes(), effects.dead.tobytes(), effects.shared
         if key not in self._following:
-            self._following[key] = self._follow(edges, effects, offsets, settling)
+            after = self._after(self._settled_state(effects, settling))
+            rates = np.maximum(after @ self._trace, 1e-300)
+            awake = effects.awake(offsets, (edges[1:] + edges[:-1]) / 2)
+            self._following[key] = self._after_each(after / rates[..., None], edges, awake), rates
         return self._following[key]
-
-    def _follow(
-        self, edges: Floats, effects: Effects, offsets: Floats, settling: float
-    ) -> tuple[Floats, Floats]:
-        after = self._after(self._settled_state(effects, settling))
-        rates = np.maximum(after @ self._trace, 1e-300)
-        awake = effects.awake(offsets, (edges[1:] + edges[:-1]) / 2)
-        masses = [self._masses(after[:, a] / rates[:, a, None], edges, awake[a]) for a in range(self._size)]
-        return np.stack(masses, axis=1), rates
 
     def correlated(self, edges: Floats) -> Floats:
         """The clicks on b in each bin after any click on a, were no detector ever blind; (K, D, D, B)."""
-        after, blind = self._after(self._steady), np.zeros((self._size, len(edges) - 1), bool)
-        return np.stack(
-            [self._masses(after[:, a] / self.rates[:, a, None], edges, blind) for a in range(self._size)],
-            axis=1,
-        )
+        blind = np.zeros((self._size, self._size, len(edges) - 1), bool)
+        return self._after_each(self._after(self._steady) / self.rates[..., None], edges, blind)
 
     @cached_property
     def memory(self) -> tuple[Floats, Floats]:
@@ -137,6 +128,10 @@ class SteadySource:
         traces = (state @ self._trace)[:, None]
         self._settled[key] = np.where(traces > 1e-200, state / np.maximum(traces, 1e-200), self._steady)
         return self._settled[key]
+
+    def _after_each(self, states: Floats, edges: Floats, awake: Mask) -> Floats:
+        """(K, D, D, B), from the state just after a click on each detector; (K, D, n)."""
+        return np.stack([self._masses(states[:, a], edges, awake[a]) for a in range(self._size)], axis=1)
 
     def _masses(self, state: Floats, edges: Floats, awake: Mask) -> Floats:
         """(K, D, B), from a state at lag 0."""
