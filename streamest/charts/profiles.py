@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamest.arrays import Floats
+from streamest.estimate.derived.profile import bfgs_update
 from streamest.estimate.errors.uncertainty import Spread, assess
 from streamest.estimate.likelihood.exact import Likelihood
 from streamest.estimate.likelihood.expansion import Expansion, ascend
@@ -178,8 +179,10 @@ def _maxima(likelihood: Likelihood, peak: Expansion, starts: list[tuple[int, Flo
         for (k, theta), value, score in found:
             if k in best and value <= best[k].value:
                 continue
-            information = _corrected(best[k], theta, score) if k in best else peak.information
-            best[k] = here = Expansion(theta, float(value), score, information)
+            if k in best:
+                best[k] = here = bfgs_update(best[k], theta, float(value), score, 0.0)
+            else:
+                best[k] = here = Expansion(theta, float(value), score, peak.information)
             there = here.moved(ascend(likelihood.problem, here, 1.0, frozen[k]))
             if there.value - here.value < _SETTLED:
                 done[k] = there
@@ -189,16 +192,6 @@ def _maxima(likelihood: Likelihood, peak: Expansion, starts: list[tuple[int, Flo
     tops = climb(likelihood, [best[k].theta for k in rest], rough=True, frozen=[frozen[k] for k in rest])
     done |= dict(zip(rest, tops, strict=True))
     return [done[k] for k in range(len(starts))]
-
-
-def _corrected(before: Expansion, theta: Floats, score: Floats) -> Floats:
-    """The information after a step, by the BFGS update."""
-    step, seen = theta - before.theta, before.gradient - score
-    expected = before.information @ step
-    if min(step @ seen, step @ expected) <= 0:
-        return before.information
-    change = np.outer(seen, seen) / (step @ seen) - np.outer(expected, expected) / (step @ expected)
-    return np.asarray(before.information + change)
 
 
 def _interpolated(index: int, knots: list[Expansion], peak: Expansion, error: float) -> Profile:

@@ -7,7 +7,7 @@ from gradients alone. Where they do not settle, the end is bracketed by whole cl
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import cast
 
 import numpy as np
@@ -90,13 +90,15 @@ class _End:
         self.length = self.here.distance(target)
         return target if (target == box.clip(target)).all() else None
 
-    def learn(self, theta: Floats, value: float, gradient: Floats) -> None:
-        step, change = theta - self.here.theta, self.here.gradient - gradient
-        information, expected = self.here.information, self.here.information @ step
-        if step @ change > 0.05 * step @ expected:
-            information = information + np.outer(change, change) / (step @ change)
-            information -= np.outer(expected, expected) / (step @ expected)
-        self.here = Expansion(theta, value, gradient, information)
+
+def bfgs_update(before: Expansion, theta: Floats, value: float, gradient: Floats, least: float) -> Expansion:
+    """At a new point. A step that shows at most the share `least` of the expected curvature is ignored."""
+    step, seen = theta - before.theta, before.gradient - gradient
+    information, expected = before.information, before.information @ step
+    if step @ expected > 0 and step @ seen > least * (step @ expected):
+        information = information + np.outer(seen, seen) / (step @ seen)
+        information -= np.outer(expected, expected) / (step @ expected)
+    return Expansion(theta, value, gradient, information)
 
 
 def _along_lines(likelihood: Likelihood, peak: Expansion, ways: dict[tuple[int, int], _End]) -> Floats:
@@ -144,7 +146,7 @@ def _solved(likelihood: Likelihood, peak: Expansion, spread: Spread, functions: 
         ways = {key: ways[key] for key in targets}
         values, gradients = likelihood.slopes(np.array(list(targets.values())))
         for key, value, gradient in zip(targets, values.tolist(), gradients, strict=True):
-            ways[key].learn(targets[key], value, gradient)
+            ways[key].here = bfgs_update(ways[key].here, targets[key], value, gradient, 0.05)
     return ends
 
 
@@ -198,19 +200,19 @@ def _bracket_parameters(
 
 
 @dataclass
-class _Tethered:
+class _Penalised:
     """ℓ − ((f − target) / slack)² / 2. Its maximum lies on the profile of f, near the target."""
 
     likelihood: Likelihood
     function: Function
     target: float
     slack: float
-    problem: Box = field(init=False)
 
-    def __post_init__(self) -> None:
-        self.problem = self.likelihood.problem
+    @property
+    def problem(self) -> Box:
+        return self.likelihood.problem
 
-    def pull(self, theta: Floats) -> Expansion:
+    def penalty(self, theta: Floats) -> Expansion:
         jet = self.function(theta) / self.slack
         if not np.isfinite(jet).all():
             return Expansion(theta, -1e300, 0 * theta, np.zeros((len(theta), len(theta))))
@@ -218,25 +220,25 @@ class _Tethered:
         return Expansion(theta, -(miss**2) / 2, -miss * jet[1:], np.outer(jet[1:], jet[1:]))
 
     def expand(self, centres: Sequence[Floats], central: bool = True) -> list[Expansion]:
-        return [here.plus(self.pull(here.theta)) for here in self.likelihood.expand(centres, central)]
+        return [here.plus(self.penalty(here.theta)) for here in self.likelihood.expand(centres, central)]
 
 
 def _bracket_function(
     likelihood: Likelihood, peak: Expansion, spread: Spread, function: Function, sign: int
 ) -> float:
-    """One end, by tethered climbs. It stops where the ranges let the function go no further."""
+    """One end, by penalised climbs. It stops where the ranges let the function go no further."""
     jet = function(peak.theta)
     centre, error = float(jet[0]), math.sqrt(jet[1:] @ spread.covariance @ jet[1:])
     bracket, theta, reached = _Bracket(Z95 * error), peak.theta, 0.0
     for _ in range(30):
-        # A function may flatten, as 1/θ does, so the tether is as stiff as the function is there.
+        # A function may flatten, as 1/θ does, so the penalty is as stiff as the function is there.
         slopes = function(theta)[1:]
         slack = 0.05 * max(math.sqrt(slopes @ spread.covariance @ slopes), 1e-6 * error)
-        tethered = _Tethered(likelihood, function, centre + sign * bracket.guess, slack)
-        [top] = climb(cast(Likelihood, tethered), [theta], rough=True, frozen=[np.zeros(len(theta), bool)])
+        penalised = _Penalised(likelihood, function, centre + sign * bracket.guess, slack)
+        [top] = climb(cast(Likelihood, penalised), [theta], rough=True, frozen=[np.zeros(len(theta), bool)])
         theta, aimed = top.theta, bracket.guess
         distance = sign * (float(function(theta)[0]) - centre)
-        fall = peak.value - top.value + tethered.pull(theta).value
+        fall = peak.value - top.value + penalised.penalty(theta).value
         if fall < Z95**2 / 2 and distance <= reached + 1e-3 * (aimed - reached):
             return centre + sign * max(distance, reached)
         reached = distance if fall < Z95**2 / 2 else reached

@@ -1,7 +1,7 @@
 """What a report gains from the experiment file's [derived] table, its priors and its units."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,13 +9,12 @@ import numpy as np
 
 from streamest.arrays import Floats
 from streamest.estimate.derived import antibunching
-from streamest.estimate.derived.profile import Function, function_intervals
+from streamest.estimate.derived.profile import Function, function_intervals, profile_intervals
 from streamest.estimate.errors.uncertainty import Z95, Spread
-from streamest.estimate.likelihood.box import Box
 from streamest.estimate.likelihood.exact import Likelihood
-from streamest.estimate.likelihood.expansion import Expansion
+from streamest.estimate.likelihood.expansion import Expansion, stencil
 from streamest.estimate.likelihood.problem import Problem
-from streamest.estimate.reporting.report import Estimate, Finding, Report
+from streamest.estimate.reporting.report import Estimate, Finding, Report, Rival
 from streamest.model import Experiment
 
 # So many standard deviations between a prior and the clicks are a finding.
@@ -46,25 +45,29 @@ def completed(
     report = replace(report, findings=report.findings + conflicts, warnings=report.warnings + notes)
     if not prior.information.any():
         return report
-
-    def unbiased(value: float, theta: Iterable[float]) -> float:
-        return value - float(prior.at(np.array(list(theta))))
-
     # A measurement made elsewhere scatters too.
     scatter = (spread.covariance @ prior.information @ spread.covariance).diagonal().clip(0).tolist()
     return replace(
         report,
-        log_likelihood=unbiased(peak.value, peak.theta),
+        log_likelihood=peak.value - float(prior.at(peak.theta)),
         observed_fisher=(peak.information - prior.information).tolist(),
-        rivals=[
-            replace(r, log_likelihood=unbiased(r.log_likelihood, r.values.values())) for r in report.rivals
+        rivals=without_prior(report.rivals, prior),
+        roots=[
+            replace(r, log_likelihood=r.log_likelihood - float(prior.at(np.array([r.value]))))
+            for r in report.roots
         ],
-        roots=[replace(r, log_likelihood=unbiased(r.log_likelihood, [r.value])) for r in report.roots],
         estimates={
             name: replace(e, robust_error=e.robust_error and math.sqrt(e.robust_error**2 + variance))
             for (name, e), variance in zip(report.estimates.items(), scatter, strict=True)
         },
     )
+
+
+def without_prior(rivals: list[Rival], prior: Expansion) -> list[Rival]:
+    """With the log-likelihoods of the clicks alone."""
+    return [
+        Rival(r.values, r.log_likelihood - float(prior.at(np.array([*r.values.values()])))) for r in rivals
+    ]
 
 
 def propagated(jet: Floats, spread: Spread) -> Estimate:
@@ -86,15 +89,25 @@ def propagated(jet: Floats, spread: Spread) -> Estimate:
 
 
 def profiled(
-    likelihood: Likelihood,
-    peak: Expansion,
-    spread: Spread,
-    functions: dict[str, Function],
+    likelihood: Likelihood, peak: Expansion, spread: Spread, functions: dict[str, Function]
 ) -> dict[str, tuple[float, float]]:
     """The profile-likelihood intervals of those functions that have an error."""
     names = [name for name, f in functions.items() if propagated(f(peak.theta), spread).std_error]
     ends = function_intervals(likelihood, peak, spread, [functions[name] for name in names]).tolist()
     return {name: (low, high) for name, (low, high) in zip(names, ends, strict=True)}
+
+
+def all_profiled(
+    likelihood: Likelihood,
+    peak: Expansion,
+    spread: Spread,
+    functions: dict[str, Function],
+    columns: Sequence[int] | None = None,
+) -> dict[str, tuple[float, float]]:
+    """As `profiled`, and also of the parameters that are determined: all, or those of these columns."""
+    ends = profile_intervals(likelihood, peak, spread, columns).tolist()
+    own = {name: (a, b) for name, (a, b) in zip(likelihood.problem.names, ends, strict=True) if a <= b}
+    return own | profiled(likelihood, peak, spread, functions)
 
 
 def functions_of(experiment: Experiment, columns: Sequence[int] | None = None) -> dict[str, Function]:
@@ -158,8 +171,8 @@ def _g2(problem: Problem, peak: Expansion, spread: Spread, period: float | None)
     experiment = problem.modes.experiment
     if period is None and experiment.pulses and experiment.pulses.period:
         period = experiment.pulses.period / experiment.seconds_per_unit
-    steps = _steps(problem, peak.theta)
-    values = antibunching.g2_zero(experiment, np.vstack([peak.theta, peak.theta + np.diag(steps)]), period)
+    points = stencil(problem, peak.theta, central=False)
+    values, steps = antibunching.g2_zero(experiment, points, period), points[1:].diagonal() - peak.theta
     changes = values[1:] - values[0]
     changes[np.abs(changes) < 1e-13 * values[0]] = 0
     jets = np.vstack([values[0], changes / steps[:, None]])
@@ -168,9 +181,3 @@ def _g2(problem: Problem, peak: Expansion, spread: Spread, period: float | None)
         name: replace(e, interval=e.interval and (max(e.interval[0], 0.0), e.interval[1]))
         for name, e in found.items()
     }
-
-
-def _steps(box: Box, theta: Floats) -> Floats:
-    """For one-sided differences that stay in range."""
-    step = np.minimum(np.maximum(1e-6 * box.scale(theta), 64 * np.spacing(np.abs(theta))), box.width / 8)
-    return np.asarray(np.where(theta + step > box.high, -step, step))

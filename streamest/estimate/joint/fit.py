@@ -1,20 +1,16 @@
 """The joint fit, from the records to the report."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import cast
-
-import numpy as np
 
 from streamest.clicks.batch import Batch
 from streamest.errors import InputError
 from streamest.estimate import progress
 from streamest.estimate.derived import quantities as derived
-from streamest.estimate.derived.profile import profile_intervals
 from streamest.estimate.errors.uncertainty import assess, rivals_of
+from streamest.estimate.joint.file import JointFile
 from streamest.estimate.joint.hosts import hosting
-from streamest.estimate.joint.member import Member
 from streamest.estimate.joint.result import JointReport, Solution, joint_report, reach_of
 from streamest.estimate.joint.shared import search
 from streamest.estimate.likelihood.exact import Likelihood
@@ -50,47 +46,38 @@ def fit_jointly(
     """
     if not records:
         raise InputError("a joint fit needs at least one record")
-    files, threads = experiment.for_files(len(records)), 1 if scheduler else thread_count(threads)
-    whole, memory = problem_of(files[0], keep), _IN_MEMORY // len(records)
-    members = [Member(own, record, keep, threads, memory) for own, record in zip(files, records, strict=True)]
-    with hosting(members, scheduler) as hosts:
+    each, threads = experiment.for_files(len(records)), 1 if scheduler else thread_count(threads)
+    whole, memory = problem_of(each[0], keep), _IN_MEMORY // len(records)
+    files = [JointFile(own, record, keep, threads, memory) for own, record in zip(each, records, strict=True)]
+    with hosting(files, scheduler) as hosts:
         with progress.stage("read"):
-            outlines = hosts.everywhere(Member.outline)
-        shared, visits, vouched = search(whole, hosts, outlines)
-        best, peak = visits[0], visits[0].total
+            outlines = list(hosts.run(dict.fromkeys(range(len(files)), JointFile.outline)).values())
+        shared, maxima, vouched = search(whole, hosts, outlines)
+        best, peak = maxima[0], maxima[0].total
 
         varying = [item.name for item in experiment.derived if reach_of(experiment, item.uses) != "all"]
         jobs = {
             file: partial(
-                Member.outcomes,
+                JointFile.results,
                 peak=peak,
-                local=[best.groups[file, group].local for group in range(len(outline.labels))],
+                best=[best.groups[file, group] for group in range(len(outline.labels))],
                 varying=varying,
                 curves=on_maximum is not None,
-                parts=sum(each.pieces for each in outlines),
+                parts=sum(other.pieces for other in outlines),
             )
             for file, outline in enumerate(outlines)
         }
         with progress.stage("checks"):
-            outcomes = list(hosts.run(jobs).values())
-        solution = Solution(experiment, outlines, best, outcomes, vouched, shared.prior.information)
+            groups = {(f, g): one for f, own in hosts.run(jobs).items() for g, one in enumerate(own)}
+        solution = Solution(experiment, outlines, best, groups, vouched, shared.prior.information)
         if shared.columns:
             likelihood, box = cast(Likelihood, shared), cast(Problem, shared.problem)
-            spread = assess(box, peak)
-            ends = profile_intervals(likelihood, peak, spread).tolist()
-            intervals = {name: (a, b) for name, (a, b) in zip(box.names, ends, strict=True) if a <= b}
-            functions = derived.functions_of(files[0], shared.columns)
+            functions = derived.functions_of(each[0], shared.columns)
             functions = {name: function for name, function in functions.items() if name not in varying}
-            intervals |= derived.profiled(likelihood, peak, spread, functions)
-            rivals = rivals_of(box, [visit.total for visit in visits], spread)
-            rivals = [
-                replace(
-                    r,
-                    log_likelihood=r.log_likelihood - float(shared.prior.at(np.array([*r.values.values()]))),
-                )
-                for r in rivals
-            ]
-            solution = replace(solution, spread=spread, intervals=intervals, rivals=rivals)
+            solution.spread = spread = assess(box, peak)
+            solution.intervals = derived.all_profiled(likelihood, peak, spread, functions)
+            rivals = rivals_of(box, [one.total for one in maxima], spread)
+            solution.rivals = derived.without_prior(rivals, shared.prior)
             if on_maximum is not None:
                 on_maximum(likelihood, peak)
     return joint_report(solution), [outline.origin for outline in outlines]

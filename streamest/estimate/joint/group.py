@@ -12,16 +12,17 @@ from streamest.estimate.joint.probing import probed
 from streamest.estimate.joint.stretches import Continuation
 from streamest.estimate.likelihood.box import Box
 from streamest.estimate.likelihood.exact import Likelihood
-from streamest.estimate.likelihood.expansion import Expansion, ascend, expansion_from, stencil
+from streamest.estimate.likelihood.expansion import Expansion, ascend
 from streamest.estimate.likelihood.problem import Problem, lattice
 from streamest.estimate.search import climb, contenders
-from streamest.filter.banks import make_bank
 
 Rivals = tuple[tuple[Floats, float], ...]
 
 # Curvature below this share of what it was before the elimination is the rounding of the Hessian.
 _ROUNDING = 3e-8
 _SURVEYED_EVENTS, _SURVEYED_POINTS = 2048, 64
+# The scatter of the scores is taken over so many blocks of each piece.
+_BLOCKS = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +43,7 @@ class Best:
 
 
 @dataclass(frozen=True, eq=False)
-class Group:
+class PieceGroup:
     """A likelihood of the vector (θ, φ): first the S shared parameters, and then the L local ones.
 
     Attributes:
@@ -74,7 +75,7 @@ class Group:
         precision = np.where(self.is_shared, 0, self.whole.prior.information.diagonal()[self.kinds])
         return Expansion(self.whole.prior.theta[self.kinds], 0.0, 0 * precision, np.diag(precision))
 
-    def sample(self, count: int) -> "Group":
+    def sample(self, count: int) -> "PieceGroup":
         """With about this many events in all."""
         each = max(count // len(self.pieces), 256)
         return replace(self, pieces=tuple(piece.sample(each) for piece in self.pieces))
@@ -82,14 +83,12 @@ class Group:
     def expand(self, centres: Sequence[Floats], central: bool = True) -> list[Expansion]:
         sums = [self.prior.moved(centre) for centre in centres]
         values = [total.value for total in sums]
-        gradients, matrices = (
-            [getattr(s, name).copy() for s in sums] for name in ("gradient", "information")
-        )
+        gradients, matrices = [s.gradient.copy() for s in sums], [s.information.copy() for s in sums]
         for piece, places in zip(self.pieces, self.places, strict=True):
             points = [centre[places] for centre in centres]
             if self.local_only:
                 columns = np.flatnonzero(places >= self.size)
-                found, places = _expand_some(piece, points, columns, central), places[columns]
+                found, places = piece.expand_in(columns, points, central), places[columns]
             else:
                 found = piece.expand(points, central)
             for k, part in enumerate(found):
@@ -178,6 +177,14 @@ class Group:
         axes = axes[:, values > _ROUNDING] / scale[:, None]
         return np.asarray(axes / values[values > _ROUNDING] @ axes.T)
 
+    def scatter(self, point: Floats) -> Floats:
+        """Σ s sᵀ of the blocks' scores. A measurement made elsewhere scatters too, so local priors count."""
+        scatter = self.prior.information.copy()
+        for piece, places in zip(self.pieces, self.places, strict=True):
+            sums = piece.block_scores(point[places], _BLOCKS)
+            scatter[np.ix_(places, places)] += sums.T @ sums / (1 - 1 / _BLOCKS)
+        return scatter
+
     def _topped(self, here: Expansion, radius: float = 1.0) -> Expansion:
         """The quadratic's highest point in φ."""
         if self.is_shared.all():
@@ -216,17 +223,3 @@ class Group:
             summits = np.flatnonzero(heights >= heights[neighbours].max(axis=1))
             found.append(own[summits[np.argsort(-heights[summits], kind="stable")[:4]]])
         return found
-
-
-def _expand_some(
-    piece: Likelihood, centres: list[Floats], columns: Indices, central: bool
-) -> list[Expansion]:
-    """Expansions in the parameters of these columns alone."""
-    size = len(piece.problem.names)
-    rows = [0, *(1 + columns), *(1 + size + columns if central else [])]
-    stencils = np.array([stencil(piece.problem, centre, central)[rows] for centre in centres])
-    bank = make_bank(piece.problem.modes, np.concatenate(stencils), columns.tolist(), piece.threads)
-    state = piece.run(bank)
-    values = np.nan_to_num(state.log_likelihood[:: len(rows)], nan=-1e300)
-    scores = state.score.reshape(len(centres), len(rows), -1)
-    return [expansion_from(*parts) for parts in zip(stencils[..., columns], values, scores, strict=True)]

@@ -1,55 +1,51 @@
 """Where the files of a joint fit are held and worked on: in this process, or on a Dask cluster."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from streamest.estimate import progress
 from streamest.estimate.cluster import connected
-from streamest.estimate.joint.member import Member
+from streamest.estimate.joint.file import JointFile
 
 Result = TypeVar("Result")
 
 
 class Hosts:
-    """Runs jobs on members. A job changes nothing, so one that a worker lost can run again elsewhere."""
+    """Runs jobs on files. A job changes nothing, so one that a worker lost can run again elsewhere."""
 
-    def __init__(self, members: Sequence[Member], client: Any = None) -> None:
-        self._members, self._client = members, client
+    def __init__(self, files: Sequence[JointFile], client: Any = None) -> None:
+        self._files, self._client = files, client
         if client is not None:
-            # A member stays on the worker that read it. Dask reads it anew if that worker is lost.
-            self._members = [client.submit(_Job(_loaded, member).run, pure=False) for member in members]
+            # A file stays on the worker that read it. Dask reads it anew if that worker is lost.
+            self._files = [client.submit(_Job(_loaded, file).run, pure=False) for file in files]
 
-    def run(self, jobs: Mapping[int, Callable[[Member], Result]]) -> dict[int, Result]:
-        """Each job on the member of its number."""
-        results = {}
-        for number, result in zip(jobs, self._results(jobs), strict=True):
+    def run(self, jobs: Mapping[int, Callable[[JointFile], Result]]) -> dict[int, Result]:
+        """Each job on the file of its number."""
+        if self._client is None:
+            found = (_Job(job).run(self._files[number]) for number, job in jobs.items())
+        else:
+            submit = self._client.submit
+            futures = [submit(_Job(job).run, self._files[k], pure=False) for k, job in jobs.items()]
+            found = (future.result() for future in futures)
+        results: dict[int, Any] = {}
+        for number, result in zip(jobs, found, strict=True):
             results[number] = result
             progress.passed(len(results) / len(jobs))
         return results
 
-    def everywhere(self, job: Callable[[Member], Result]) -> list[Result]:
-        return list(self.run(dict.fromkeys(range(len(self._members)), job)).values())
-
-    def _results(self, jobs: Mapping[int, Callable[[Member], Result]]) -> Iterable[Any]:
-        if self._client is None:
-            return (_Job(job).run(self._members[number]) for number, job in jobs.items())
-        submit = self._client.submit
-        futures = [submit(_Job(job).run, self._members[number], pure=False) for number, job in jobs.items()]
-        return (future.result() for future in futures)
-
 
 @contextmanager
-def hosting(members: Sequence[Member], scheduler: str | None) -> Iterator[Hosts]:
+def hosting(files: Sequence[JointFile], scheduler: str | None) -> Iterator[Hosts]:
     if scheduler is not None:
         with connected(scheduler) as client:
-            yield Hosts(members, client)
+            yield Hosts(files, client)
         return
     try:
-        yield Hosts(members)
+        yield Hosts(files)
     finally:
-        for member in members:
-            member.close()
+        for file in files:
+            file.close()
 
 
 class _Job:
@@ -63,6 +59,6 @@ class _Job:
             return self._function(*self._arguments, *arguments)
 
 
-def _loaded(member: Member) -> Member:
-    member.outline()
-    return member
+def _loaded(file: JointFile) -> JointFile:
+    file.outline()
+    return file

@@ -6,18 +6,15 @@ estimates and errors, so its own checks, derived quantities and profiles follow 
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from typing import cast
 
 import numpy as np
 
 from streamest.arrays import Floats, Indices
 from streamest.estimate.derived import quantities as derived
-from streamest.estimate.derived.profile import profile_intervals
 from streamest.estimate.errors.uncertainty import assess
 from streamest.estimate.exact import report_at
-from streamest.estimate.joint.group import Group
-from streamest.estimate.joint.robust import scatter_of
-from streamest.estimate.joint.stretches import Piece
+from streamest.estimate.joint.group import Best, PieceGroup
+from streamest.estimate.joint.stretches import Continuation, Piece
 from streamest.estimate.likelihood.exact import Likelihood, blocks
 from streamest.estimate.likelihood.expansion import Expansion
 from streamest.estimate.reporting.report import Report
@@ -26,7 +23,7 @@ from streamest.filter.intake import Intake, Tally
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class GroupResult:
     """A group at the joint maximum, in the order of its vector (θ, φ).
 
     Attributes:
@@ -37,6 +34,7 @@ class Outcome:
         places: where each piece's parameters stand in the vector; (pieces, P).
     """
 
+    best: Best
     clicks: Expansion
     covariance: Floats
     scatter: Floats
@@ -44,33 +42,33 @@ class Outcome:
     places: Indices
 
 
-def outcome_of(
-    group: Group,
+def result_of(
+    group: PieceGroup,
     peak: Expansion,
-    local: Floats,
+    best: Best,
     varying: Collection[str],
     intake: Intake,
     curves: bool,
     parts: int,
-) -> Outcome:
+) -> GroupResult:
     """`peak` is the profile of the shared parameters in the whole fit of so many `parts`.
 
     `intake` has read the file.
     The local parameters get profile intervals, and so do the derived quantities that are named `varying`.
     With `curves`, the first piece's report keeps its histograms.
     """
-    [own] = group.expand([np.append(peak.theta, local)])
-    rest, spare = peak.minus(group.eliminated(own).shared), (0, len(local))
+    [own] = group.expand([np.append(peak.theta, best.local)])
+    rest, spare = peak.minus(group.eliminated(own).shared), (0, len(best.local))
     total = own.plus(Expansion(own.theta, 0.0, np.pad(rest.gradient, spare), np.pad(rest.information, spare)))
     reports = [
-        _report(group, piece, top, varying, intake, curves and piece is group.pieces[0], parts)
+        _report(piece, top, varying, intake, curves and piece is group.pieces[0], parts)
         for piece, top in zip(group.pieces, _marginals(group, total), strict=True)
     ]
-    scatter = scatter_of(group, own.theta)
-    return Outcome(own.minus(group.prior), group.local_covariance(own), scatter, reports, group.places)
+    covariance, scatter = group.local_covariance(own), group.scatter(own.theta)
+    return GroupResult(best, own.minus(group.prior), covariance, scatter, reports, group.places)
 
 
-def _marginals(group: Group, total: Expansion) -> list[Expansion]:
+def _marginals(group: PieceGroup, total: Expansion) -> list[Expansion]:
     """For each piece, the joint maximum as a function of its own parameters, with the others eliminated."""
     informations = [total.information[np.ix_(places, places)] for places in group.places]
     if len(group.pieces) > 1:
@@ -91,15 +89,9 @@ def _marginals(group: Group, total: Expansion) -> list[Expansion]:
 
 
 def _report(
-    group: Group,
-    piece: Likelihood,
-    top: Expansion,
-    varying: Collection[str],
-    intake: Intake,
-    curves: bool,
-    parts: int,
+    piece: Continuation, top: Expansion, varying: Collection[str], intake: Intake, curves: bool, parts: int
 ) -> Report:
-    record, experiment = replace(cast(Piece, piece.record), alone=True), group.whole.modes.experiment
+    record, experiment = replace(piece.record, alone=True), piece.problem.modes.experiment
     [own] = Likelihood(piece.problem, record, piece.threads).expand([top.theta])
     problem = piece.problem.knowing(top.minus(own), parts)
     exact = Likelihood(problem, record, piece.threads)
@@ -109,10 +101,8 @@ def _report(
     report, spread = report_at(exact, [top], tally, intake.resolution), assess(problem, top)
 
     columns = [p for p, parameter in enumerate(experiment.free) if parameter.per is not None]
-    ends = profile_intervals(exact, top, spread, columns).tolist()
-    intervals = {problem.names[p]: (ends[p][0], ends[p][1]) for p in columns if not spread.undetermined[p]}
     functions = {name: f for name, f in derived.functions_of(experiment).items() if name in varying}
-    intervals |= derived.profiled(exact, top, spread, functions)
+    intervals = derived.all_profiled(exact, top, spread, functions, columns)
     return replace(
         report,
         estimates=derived.with_intervals(report.estimates, intervals),

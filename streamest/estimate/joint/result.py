@@ -14,11 +14,11 @@ from streamest.estimate.derived import quantities as derived
 from streamest.estimate.errors import advice
 from streamest.estimate.errors.uncertainty import Spread
 from streamest.estimate.joint import verdict
-from streamest.estimate.joint.member import Outline
-from streamest.estimate.joint.parts import Outcome
-from streamest.estimate.joint.robust import Share, robust_variances
-from streamest.estimate.joint.shared import Key, Visit
-from streamest.estimate.reporting.report import Change, Estimate, GoodnessOfFit, Matrix, Report, Rival, Status
+from streamest.estimate.joint.file import Outline
+from streamest.estimate.joint.parts import GroupResult
+from streamest.estimate.joint.robust import robust_variances
+from streamest.estimate.joint.shared import Evaluation, Key
+from streamest.estimate.reporting.report import Change, Estimate, GoodnessOfFit, Report, Rival, Status
 from streamest.model import Experiment
 
 # With more parameters than this, the report leaves out the matrices, whose size grows as the square.
@@ -30,7 +30,7 @@ Name = TypeVar("Name")
 
 
 @dataclass(frozen=True)
-class Part:
+class JointPart:
     """A file, or a stretch of one.
 
     Attributes:
@@ -56,7 +56,7 @@ class JointReport(Report):
         file_curves: for drawing: as `curves`, for the first stretch of each file.
     """
 
-    parts: list[Part] = field(default_factory=list)
+    parts: list[JointPart] = field(default_factory=list)
     if TYPE_CHECKING:
         file_curves: list[Curves] | None = None
     else:
@@ -67,22 +67,7 @@ class JointReport(Report):
             object.__setattr__(self, "file_curves", file_curves)
 
 
-@dataclass(frozen=True, eq=False)
-class Solution:
-    """A joint maximum. The priors' `precision`, and all that follows it, are of what is shared."""
-
-    experiment: Experiment
-    outlines: list[Outline]
-    best: Visit
-    outcomes: list[list[Outcome]]
-    vouched: bool
-    precision: Floats
-    spread: Spread | None = None
-    intervals: dict[str, tuple[float, float]] = field(default_factory=dict)
-    rivals: list[Rival] = field(default_factory=list)
-
-
-class _Piece(NamedTuple):
+class _PieceResult(NamedTuple):
     """`columns` says where each of the experiment's free parameters stands among the report's."""
 
     key: Key
@@ -90,6 +75,32 @@ class _Piece(NamedTuple):
     start: float
     report: Report
     columns: Indices
+
+
+@dataclass(eq=False)
+class Solution:
+    """A joint maximum. The priors' `precision`, and the fields that follow it, are of what is shared.
+
+    Attributes:
+        names: of all parameters, as the report has them.
+        columns: where each group's vector (θ, φ) stands among them.
+        log_likelihood: of the clicks, without priors.
+    """
+
+    experiment: Experiment
+    outlines: list[Outline]
+    best: Evaluation
+    groups: dict[Key, GroupResult]
+    vouched: bool
+    precision: Floats
+    spread: Spread | None = None
+    intervals: dict[str, tuple[float, float]] = field(default_factory=dict)
+    rivals: list[Rival] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.names, self.columns = _numbered(self.experiment, self.outlines)
+        self.pieces = list(_pieces(self))
+        self.log_likelihood = sum(group.clicks.value for group in self.groups.values())
 
 
 def reach_of(experiment: Experiment, names: Collection[str]) -> Literal["all", "file", "stretch"]:
@@ -101,12 +112,10 @@ def reach_of(experiment: Experiment, names: Collection[str]) -> Literal["all", "
 
 
 def joint_report(solution: Solution) -> JointReport:
-    experiment, inputs = solution.experiment, [outline.report for outline in solution.outlines]
-    names, columns = _numbered(solution)
-    pieces = list(_pieces(solution, columns))
-    estimates = _estimates(solution, names, columns, pieces)
+    experiment, pieces, estimates = solution.experiment, solution.pieces, _estimates(solution)
+    inputs = [outline.report for outline in solution.outlines]
     quantities = derived.with_intervals(_derived(experiment, pieces), solution.intervals)
-    rivals = _rivals(solution, names, columns, estimates)
+    rivals = _rivals(solution, estimates)
 
     labelled = [(piece.label, piece.report) for piece in pieces]
     stretched = [(outline.origin.path, outline.report) for outline in solution.outlines if outline.pieces > 1]
@@ -124,7 +133,7 @@ def joint_report(solution: Solution) -> JointReport:
         sum(report.duration_seconds for report in inputs),
         [f.message for f in findings + more] + warnings,
         estimates,
-        log_likelihood=_log_likelihood(solution),
+        log_likelihood=solution.log_likelihood,
         rivals=rivals,
         channels=_summed([report.channels for report in inputs]),
         goodness_of_fit=verdict.pooled_goodness([piece.report for piece in pieces]),
@@ -134,68 +143,59 @@ def joint_report(solution: Solution) -> JointReport:
         curves=pieces[0].report.curves,
         file_curves=[piece.report.curves for piece in pieces if piece.report.curves],
         units=derived.units_of(experiment, estimates | quantities),
-        parts=[_part(experiment, names, piece) for piece in pieces],
-        **_matrices(solution, names, columns, pieces, estimates),  # type: ignore[arg-type]
+        parts=[_part(solution, piece) for piece in pieces],
+        **_matrices(solution, estimates),
     )
 
 
-def _numbered(solution: Solution) -> tuple[list[str], dict[Key, Indices]]:
-    """The names of all parameters, and where each group's vector (θ, φ) stands among them."""
-    free = solution.experiment.free
+def _numbered(experiment: Experiment, outlines: list[Outline]) -> tuple[list[str], dict[Key, Indices]]:
+    free = experiment.free
     shared = [(p, 0, 0) for p, parameter in enumerate(free) if parameter.per is None]
     vectors = {
         (file, group): [*shared, *((p, file, stretch) for p, stretch in labels.tolist())]
-        for file, outline in enumerate(solution.outlines)
+        for file, outline in enumerate(outlines)
         for group, labels in enumerate(outline.labels)
     }
-    column = {
-        entry: at for at, entry in enumerate(sorted({e for vector in vectors.values() for e in vector}))
-    }
+    entries = sorted({entry for vector in vectors.values() for entry in vector})
+    column = {entry: at for at, entry in enumerate(entries)}
     names, counts = [], Counter[int]()
-    for p, _, _ in column:
+    for p, _, _ in entries:
         names.append(free[p].name if free[p].per is None else f"{free[p].name}[{counts[p]}]")
         counts[p] += 1
     return names, {key: np.array([column[entry] for entry in vector]) for key, vector in vectors.items()}
 
 
-def _pieces(solution: Solution, columns: dict[Key, Indices]) -> Iterator[_Piece]:
-    for file, (outline, outcomes) in enumerate(zip(solution.outlines, solution.outcomes, strict=True)):
-        start, name = 0.0, outline.origin.path
-        for group, outcome in enumerate(outcomes):
-            for report, places in zip(outcome.reports, outcome.places, strict=True):
-                label = f"{name} from {start:.4g} s" if outline.pieces > 1 else name
-                yield _Piece((file, group), label, start, report, columns[file, group][places])
-                start += report.duration_seconds
+def _pieces(solution: Solution) -> Iterator[_PieceResult]:
+    starts = [0.0] * len(solution.outlines)
+    for key, group in solution.groups.items():
+        file, outline = key[0], solution.outlines[key[0]]
+        for report, places in zip(group.reports, group.places, strict=True):
+            label = f"{outline.origin.path}{f' from {starts[file]:.4g} s' if outline.pieces > 1 else ''}"
+            yield _PieceResult(key, label, starts[file], report, solution.columns[key][places])
+            starts[file] += report.duration_seconds
 
 
-def _part(experiment: Experiment, names: list[str], piece: _Piece) -> Part:
-    own = {p.name: names[at] for p, at in zip(experiment.free, piece.columns, strict=True) if p.per}
-    report = piece.report
-    return Part(
+def _part(solution: Solution, piece: _PieceResult) -> JointPart:
+    free, report = solution.experiment.free, piece.report
+    own = {p.name: solution.names[at] for p, at in zip(free, piece.columns, strict=True) if p.per}
+    return JointPart(
         piece.key[0], piece.start, report.duration_seconds, report.clicks, own, report.goodness_of_fit
     )
 
 
-def _estimates(
-    solution: Solution, names: list[str], columns: dict[Key, Indices], pieces: list[_Piece]
-) -> dict[str, Estimate]:
+def _estimates(solution: Solution) -> dict[str, Estimate]:
     """Every piece gives a parameter the same value and error."""
     seen: dict[int, Estimate] = {}
-    clicks = np.zeros(len(names))
-    for piece in pieces:
+    clicks, variances = np.zeros((2, len(solution.names)))
+    for piece in solution.pieces:
         clicks[piece.columns] += piece.report.clicks
         seen.update(zip(piece.columns.tolist(), piece.report.estimates.values(), strict=True))
-    shares = []
-    for file, group in columns:
-        outcome = solution.outcomes[file][group]
-        shares.append(Share(outcome.scatter, solution.best.groups[file, group].response, outcome.covariance))
     covariance = solution.spread.covariance if solution.spread else np.zeros((0, 0))
-    variances = np.zeros(len(names))
-    robust = robust_variances(shares, covariance, solution.precision)
-    for places, own in zip(columns.values(), robust, strict=True):
+    robust = robust_variances(list(solution.groups.values()), covariance, solution.precision)
+    for places, own in zip(solution.columns.values(), robust, strict=True):
         variances[places] = own
     estimates = {}
-    for at, name in enumerate(names):
+    for at, name in enumerate(solution.names):
         e, error = seen[at], math.sqrt(max(variances[at], 0))
         # At a point of symmetry every score vanishes, and its scatter says nothing.
         known = e.std_error and error > 0.03 * e.std_error and clicks[at] >= _LEAST_FOR_SCATTER
@@ -203,7 +203,7 @@ def _estimates(
     return derived.with_intervals(estimates, solution.intervals)
 
 
-def _derived(experiment: Experiment, pieces: list[_Piece]) -> dict[str, Estimate]:
+def _derived(experiment: Experiment, pieces: list[_PieceResult]) -> dict[str, Estimate]:
     """A quantity that differs between files or stretches is numbered as they are."""
     uses = {item.name: item.uses for item in experiment.derived}
     files = {piece.key[0]: piece for piece in reversed(pieces)}
@@ -218,51 +218,34 @@ def _derived(experiment: Experiment, pieces: list[_Piece]) -> dict[str, Estimate
     return found
 
 
-def _log_likelihood(solution: Solution) -> float:
-    return sum(outcome.clicks.value for outcomes in solution.outcomes for outcome in outcomes)
-
-
-def _rivals(
-    solution: Solution, names: list[str], columns: dict[Key, Indices], estimates: dict[str, Estimate]
-) -> list[Rival]:
+def _rivals(solution: Solution, estimates: dict[str, Estimate]) -> list[Rival]:
     """Each names the parameters in which it differs: the shared ones, or those of one group."""
-    size, height = len(solution.best.total.theta), _log_likelihood(solution)
-    return solution.rivals + [
-        Rival(
-            {names[at]: value for at, value in zip(columns[key][size:], local.tolist(), strict=True)},
-            height - fall,
-        )
-        for key, best in solution.best.groups.items()
-        for local, fall in best.rivals
-        if all(estimates[names[at]].std_error for at in columns[key][size:])
-    ]
+    size, rivals = len(solution.precision), list(solution.rivals)
+    for key, group in solution.groups.items():
+        names = [solution.names[at] for at in solution.columns[key][size:]]
+        if all(estimates[name].std_error for name in names):
+            rivals += [
+                Rival(dict(zip(names, local.tolist(), strict=True)), solution.log_likelihood - fall)
+                for local, fall in group.best.rivals
+            ]
+    return rivals
 
 
-def _matrices(
-    solution: Solution,
-    names: list[str],
-    columns: dict[Key, Indices],
-    pieces: list[_Piece],
-    estimates: dict[str, Estimate],
-) -> dict[str, dict[str, float] | Matrix]:
+def _matrices(solution: Solution, estimates: dict[str, Estimate]) -> dict[str, Any]:
     """With R = dφ/dθ and C the covariance of θ, that of φ is R C Rᵀ plus each group's own at fixed θ."""
-    count, size = len(names), len(solution.best.total.theta)
+    count, size = len(solution.names), len(solution.precision)
     score = np.zeros(count)
-    for piece in pieces:
+    for piece in solution.pieces:
         score[piece.columns] += list((piece.report.score or {}).values())
-    found: dict[str, dict[str, float] | Matrix] = {"score": dict(zip(names, score.tolist(), strict=True))}
+    found: dict[str, Any] = {"score": dict(zip(solution.names, score.tolist(), strict=True))}
     if count > MOST_IN_MATRICES:
         return found
-    information, covariance, response = (
-        np.zeros((count, count)),
-        np.zeros((count, count)),
-        np.zeros((count, size)),
-    )
-    for (file, group), at in columns.items():
-        outcome = solution.outcomes[file][group]
-        information[np.ix_(at, at)] += outcome.clicks.information
-        covariance[np.ix_(at[size:], at[size:])] = outcome.covariance
-        response[at] = np.vstack([np.eye(size), solution.best.groups[file, group].response])
+    (information, covariance), response = np.zeros((2, count, count)), np.zeros((count, size))
+    for key, at in solution.columns.items():
+        group = solution.groups[key]
+        information[np.ix_(at, at)] += group.clicks.information
+        covariance[np.ix_(at[size:], at[size:])] = group.covariance
+        response[at] = np.vstack([np.eye(size), group.best.response])
     found |= {"stochastic_fisher": np.outer(score, score).tolist(), "observed_fisher": information.tolist()}
     if solution.spread is not None:
         covariance += response @ solution.spread.covariance @ response.T
@@ -273,7 +256,7 @@ def _matrices(
     return found
 
 
-def _change(pieces: list[_Piece]) -> Change:
+def _change(pieces: list[_PieceResult]) -> Change:
     before, least = 0, [piece.report.change.p_value for piece in pieces]
     p_value = min((min(1.0, p * len(pieces)) for p in least if p is not None), default=None)
     for piece in pieces:

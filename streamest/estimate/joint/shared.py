@@ -9,9 +9,9 @@ import numpy as np
 
 from streamest.arrays import Floats
 from streamest.estimate.errors.uncertainty import assess
+from streamest.estimate.joint.file import JointFile, Outline
 from streamest.estimate.joint.group import Best
 from streamest.estimate.joint.hosts import Hosts
-from streamest.estimate.joint.member import Member, Outline
 from streamest.estimate.joint.probing import probed
 from streamest.estimate.likelihood.box import Box
 from streamest.estimate.likelihood.exact import Likelihood
@@ -29,7 +29,7 @@ _REMEMBERED = 256
 
 
 @dataclass(frozen=True, eq=False)
-class Visit:
+class Evaluation:
     """One point: the sum over the groups with the prior, and each group's share."""
 
     total: Expansion
@@ -39,7 +39,7 @@ class Visit:
 class SharedLikelihood:
     """max_φ ℓ(θ, φ) of some groups, plus the priors. It answers as a `Likelihood` does.
 
-    Each group's climb starts from where the nearest point visited so far predicts its maximum.
+    Each group's climb starts from where the nearest point evaluated so far predicts its maximum.
     """
 
     def __init__(
@@ -51,10 +51,10 @@ class SharedLikelihood:
         self.prior = Expansion(whole.prior.theta[self.columns], 0.0, np.zeros(len(precision)), precision)
         self._whole, self._hosts, self._events = whole, hosts, events
         self._boxes = {key: whole.part(pairs[:, 0]) for key, pairs in labels.items()}
-        self._visits: list[Visit] = []
+        self._evaluations: list[Evaluation] = []
 
     def expand(self, centres: Sequence[Floats], central: bool = True) -> list[Expansion]:
-        return [visit.total for visit in self.visit(centres, central)]
+        return [evaluation.total for evaluation in self.evaluate(centres, central)]
 
     def slopes(self, theta: Floats) -> tuple[Floats, Floats]:
         found = self.expand(list(theta), central=False)
@@ -63,41 +63,42 @@ class SharedLikelihood:
     def values(self, theta: Floats) -> Floats:
         return self.slopes(theta)[0]
 
-    def visit(self, centres: Sequence[Floats], central: bool, survey: bool = False) -> list[Visit]:
+    def evaluate(self, centres: Sequence[Floats], central: bool, survey: bool = False) -> list[Evaluation]:
         """With `survey`, each group looks for its maximum across the local ranges too."""
         theta = np.array(centres)
         starts = self._guesses(theta)
-        ask = partial(Member.best, theta=theta, central=central, survey=survey, events=self._events)
+        ask = partial(JointFile.best, theta=theta, central=central, survey=survey, events=self._events)
         found = self._hosts.run({file: partial(ask, starts=own) for file, own in starts.items()})
-        visits = []
+        evaluations = []
         for k, point in enumerate(theta):
             groups, total = {key: found[key[0]][key[1]][k] for key in self._boxes}, self.prior.moved(point)
             for best in groups.values():
                 total = total.plus(best.shared)
-            visits.append(Visit(total, groups))
-        # The highest are kept, and a point's latest visit comes first.
-        others = sorted(self._visits, key=lambda visit: -visit.total.value)[:_REMEMBERED]
-        self._visits = [*visits, *others]
-        return visits
+            evaluations.append(Evaluation(total, groups))
+        # The highest are kept, and a point's latest evaluation comes first.
+        others = sorted(self._evaluations, key=lambda evaluation: -evaluation.total.value)[:_REMEMBERED]
+        self._evaluations = [*evaluations, *others]
+        return evaluations
 
     def floor(self, theta: Floats) -> Floats:
-        """Lower bounds on the values near the points visited, at the price of no derivative."""
-        jobs = {f: partial(Member.height, theta=theta, local=own) for f, own in self._guesses(theta).items()}
+        """Lower bounds on the values near the points evaluated, at the price of no derivative."""
+        ask = partial(JointFile.height, theta=theta)
+        jobs = {file: partial(ask, local=own) for file, own in self._guesses(theta).items()}
         return sum(self._hosts.run(jobs).values(), self.prior.at(theta))
 
     def _guesses(self, theta: Floats) -> dict[int, dict[int, Floats]]:
-        """By file and group, the local values to expect at each point; (K, L). Empty before any visit."""
-        nearest = [self._nearest(point) for point in theta] if self._visits else []
+        """By file and group, the local values to expect at each point; (K, L). Empty at first."""
+        nearest = [self._nearest(point) for point in theta] if self._evaluations else []
         guesses: dict[int, dict[int, Floats]] = {}
         for key, box in self._boxes.items():
             rows = [self._guess(near.groups[key], box, theta[k]) for k, near in enumerate(nearest)]
             guesses.setdefault(key[0], {})[key[1]] = np.array(rows)
         return guesses
 
-    def _nearest(self, theta: Floats) -> Visit:
-        points = np.array([visit.total.theta for visit in self._visits])
+    def _nearest(self, theta: Floats) -> Evaluation:
+        points = np.array([evaluation.total.theta for evaluation in self._evaluations])
         sizes = self.problem.scale(points) + self.problem.scale(theta)
-        return self._visits[int((((points - theta) / sizes) ** 2).sum(axis=1).argmin())]
+        return self._evaluations[int((((points - theta) / sizes) ** 2).sum(axis=1).argmin())]
 
     def _guess(self, best: Best, box: Box, theta: Floats) -> Floats:
         """By power laws where the values are positive: an efficiency falls as 1 / rate."""
@@ -110,7 +111,7 @@ class SharedLikelihood:
 
 def search(
     whole: Problem, hosts: Hosts, outlines: list[Outline]
-) -> tuple[SharedLikelihood, list[Visit], bool]:
+) -> tuple[SharedLikelihood, list[Evaluation], bool]:
     """The likelihood; its maxima, the best first; and whether several starts agreed on that one.
 
     The starts are the maxima of a few files and stretches by themselves, and if those disagree, a lattice.
@@ -118,8 +119,8 @@ def search(
     labels = {(f, g): pairs for f, outline in enumerate(outlines) for g, pairs in enumerate(outline.labels)}
     shared = SharedLikelihood(whole, hosts, labels)
     if not shared.columns:
-        shared.visit([np.empty(0)], False)
-        return shared, shared.visit([np.empty(0)], True, survey=True), True
+        shared.evaluate([np.empty(0)], False)
+        return shared, shared.evaluate([np.empty(0)], True, survey=True), True
     few = {key: labels[key] for key in _evenly(list(labels), _GROUPS)}
 
     def climbed(starts: list[Floats]) -> list[Expansion]:
@@ -146,10 +147,10 @@ def search(
             height, peaks = peaks[0].value, contenders(peaks + beyond)
             if peaks[0].value > height + 1e-3 and rounds > 1:
                 continue
-        visits = shared.visit([peak.theta for peak in peaks], True, survey=True)
-        if all(visit.total.value < peak.value + 0.01 for visit, peak in zip(visits, peaks, strict=True)):
-            return shared, visits, agreed(tops)
-    return shared, visits, False
+        maxima = shared.evaluate([peak.theta for peak in peaks], True, survey=True)
+        if all(found.total.value < peak.value + 0.01 for found, peak in zip(maxima, peaks, strict=True)):
+            return shared, maxima, agreed(tops)
+    return shared, maxima, False
 
 
 def _seeds(hosts: Hosts, outlines: list[Outline]) -> list[Floats]:
@@ -158,7 +159,7 @@ def _seeds(hosts: Hosts, outlines: list[Outline]) -> list[Floats]:
     # A drift that a model cannot follow may mislead it, so stretches are tried by themselves too.
     if stretched := [file for file in files if outlines[file].pieces > 1]:
         places += [{stretched[0]: 0.2}, {stretched[-1]: 0.7}]
-    found = [hosts.run({f: partial(Member.seeds, place=at) for f, at in jobs.items()}) for jobs in places]
+    found = [hosts.run({f: partial(JointFile.seeds, place=at) for f, at in jobs.items()}) for jobs in places]
     return [seed for results in found for seeds in results.values() for seed in seeds]
 
 

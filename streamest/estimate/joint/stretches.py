@@ -1,15 +1,15 @@
 """Cutting a record into the stretches over which each local parameter keeps one value."""
 
 from dataclasses import dataclass, replace
-from typing import cast
 
 import numpy as np
 
-from streamest.arrays import Floats
+from streamest.arrays import Floats, Indices
 from streamest.errors import InputError
 from streamest.estimate.likelihood.exact import Likelihood, Record, blocks
-from streamest.estimate.likelihood.expansion import Expansion
+from streamest.estimate.likelihood.expansion import Expansion, expansion_from, stencil
 from streamest.filter.bank import Bank, State
+from streamest.filter.banks import make_bank
 from streamest.filter.events import Events
 from streamest.model import Experiment
 
@@ -44,25 +44,47 @@ class Piece:
 class Continuation(Likelihood):
     """The likelihood of a piece, given the events that lead up to it. So no wait is lost at a cut."""
 
+    record: Piece
     lead: Events
 
-    def led(self, bank: Bank) -> State:
+    def _start(self, bank: Bank) -> State:
         """The state with which the piece begins."""
         return bank.advance(bank.start(), self.lead).zeroed() if len(self.lead) else bank.start()
 
     def run(self, bank: Bank) -> State:
-        state = self.led(bank)
+        state = self._start(bank)
         for events in blocks(self.record):
             state = bank.advance(state, events)
         return self.problem.with_prior(bank, state)
 
     def scored(self, theta: Floats, rough: bool = False) -> Expansion:
-        piece = cast(Piece, self.record)
-        longer = replace(piece, first=piece.first - len(self.lead), alone=True)
+        longer = replace(self.record, first=self.record.first - len(self.lead), alone=True)
         found = Likelihood(self.problem, longer, self.threads).scored(theta, rough)
         if not len(self.lead):
             return found
         return found.minus(Likelihood(self.problem, self.lead, self.threads).scored(theta, rough))
+
+    def expand_in(self, columns: Indices, centres: list[Floats], central: bool) -> list[Expansion]:
+        """As `expand`, in the parameters of these columns alone."""
+        rows = [0, *(1 + columns), *(1 + len(self.problem.names) + columns if central else [])]
+        stencils = np.array([stencil(self.problem, centre, central)[rows] for centre in centres])
+        state = self.run(
+            make_bank(self.problem.modes, np.concatenate(stencils), columns.tolist(), self.threads)
+        )
+        values = np.nan_to_num(state.log_likelihood[:: len(rows)], nan=-1e300)
+        scores = state.score.reshape(len(centres), len(rows), -1)
+        return [expansion_from(*parts) for parts in zip(stencils[..., columns], values, scores, strict=True)]
+
+    def block_scores(self, theta: Floats, count: int) -> Floats:
+        """The scores of so many blocks of equally many events; (count, P)."""
+        bank = make_bank(self.problem.modes, theta, True, 1)
+        state, sums, done = self._start(bank), np.zeros((count, len(theta))), 0
+        for events in blocks(self.record):
+            state, trail = bank.follow(state, events)
+            numbers = (done + np.arange(len(events))) * count // len(self.record)
+            sums += np.transpose([np.bincount(numbers, row, count) for row in np.nan_to_num(trail.scores)])
+            done += len(events)
+        return sums
 
     def sample(self, count: int) -> "Continuation":
         if len(self.record) <= count:

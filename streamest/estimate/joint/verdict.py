@@ -6,7 +6,7 @@ import numpy as np
 
 from streamest.estimate.errors.advice import SKEWED
 from streamest.estimate.errors.uncertainty import Spread
-from streamest.estimate.joint.shared import Key, Visit
+from streamest.estimate.joint.shared import Evaluation, Key
 from streamest.estimate.reporting.report import Finding, GoodnessOfFit, Report, Rival
 from streamest.model import Experiment
 
@@ -55,7 +55,7 @@ def gathered(
 
 
 def disagreement(
-    experiment: Experiment, best: Visit, spread: Spread | None, labels: dict[Key, str]
+    experiment: Experiment, best: Evaluation, spread: Spread | None, labels: dict[Key, str]
 ) -> list[Finding]:
     """A score test of whether every group wants the same shared values.
 

@@ -15,8 +15,8 @@ from streamest.errors import InputError
 from streamest.estimate.assembly import empty_report
 from streamest.estimate.estimator import is_informative
 from streamest.estimate.exact import Spill
-from streamest.estimate.joint.group import Best, Group
-from streamest.estimate.joint.parts import Outcome, outcome_of
+from streamest.estimate.joint.group import Best, PieceGroup
+from streamest.estimate.joint.parts import GroupResult, result_of
 from streamest.estimate.joint.stretches import Continuation, Piece, cut
 from streamest.estimate.likelihood.exact import Likelihood, blocks
 from streamest.estimate.likelihood.expansion import Expansion
@@ -48,7 +48,7 @@ class Outline:
     pieces: int
 
 
-class Member:
+class JointFile:
     """It reads its record when first asked, and travels without the clicks."""
 
     def __init__(
@@ -62,7 +62,7 @@ class Member:
         self._shared = [p for p, parameter in enumerate(experiment.free) if parameter.per is None]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Member, self._arguments
+        return JointFile, self._arguments
 
     def outline(self) -> Outline:
         return self._contents.outline
@@ -98,13 +98,13 @@ class Member:
             (groups[g].values(np.hstack([theta, own])) for g, own in local.items()), np.zeros(len(theta))
         )
 
-    def outcomes(
-        self, peak: Expansion, local: list[Floats], varying: list[str], curves: bool, parts: int
-    ) -> list[Outcome]:
+    def results(
+        self, peak: Expansion, best: list[Best], varying: list[str], curves: bool, parts: int
+    ) -> list[GroupResult]:
         """Of each group at the joint maximum, where `peak` is the profile of the shared parameters."""
         contents = self._contents
         return [
-            outcome_of(group, peak, local[number], varying, contents.intake, curves and not number, parts)
+            result_of(group, peak, best[number], varying, contents.intake, curves and not number, parts)
             for number, group in enumerate(contents.groups)
         ]
 
@@ -127,12 +127,14 @@ class Member:
         fresh = (np.diff(numbers[:, local], axis=0) != 0).all(axis=1)
         bare = problem.knowing(replace(problem.prior, information=0 * problem.prior.information))
         groups, labels = [], []
-        for members in np.split(np.arange(len(pieces)), 1 + np.flatnonzero(fresh)):
-            pairs = sorted({(p, int(numbers[k, p])) for k in members for p in local})
+        for tied in np.split(np.arange(len(pieces)), 1 + np.flatnonzero(fresh)):
+            pairs = sorted({(p, int(numbers[k, p])) for k in tied for p in local})
             place = {pair: at for at, pair in enumerate([*((p, 0) for p in self._shared), *pairs])}
-            places = np.array([[place[pair] for pair in enumerate(numbers[k].tolist())] for k in members])
-            parts = tuple(Continuation(bare, pieces[k], self._threads, pieces[k].lead()) for k in members)
-            groups.append(Group(problem, parts, places, np.array([p for p, _ in place]), len(self._shared)))
+            places = np.array([[place[pair] for pair in enumerate(numbers[k].tolist())] for k in tied])
+            parts = tuple(Continuation(bare, pieces[k], self._threads, pieces[k].lead()) for k in tied)
+            groups.append(
+                PieceGroup(problem, parts, places, np.array([p for p, _ in place]), len(self._shared))
+            )
             labels.append(np.array(pairs, np.intp).reshape(-1, 2))
         return _Contents(intake, events, pieces, groups, Outline(report, origin, labels, len(pieces)))
 
@@ -142,5 +144,5 @@ class _Contents:
     intake: Intake
     events: Spill
     pieces: list[Piece]
-    groups: list[Group]
+    groups: list[PieceGroup]
     outline: Outline
