@@ -23,14 +23,9 @@ def scan_charts(
 ) -> list[Chart]:
     """ℓ and tr ξ across the range of one parameter, with the roots of tr ξ on both."""
     x, slope = unit.label(name), f"tr ξ (per {unit.name or f'unit of {name}'})"
-    values, log_likelihood, score = (
-        np.append(column, added)
-        for column, added in (
-            (values, [root.value for root in roots]),
-            (log_likelihood, [root.log_likelihood for root in roots]),
-            (score, np.zeros(len(roots))),
-        )
-    )
+    values = np.append(values, [root.value for root in roots])
+    log_likelihood = np.append(log_likelihood, [root.log_likelihood for root in roots])
+    score = np.append(score, np.zeros(len(roots)))
     order, top = np.argsort(values), log_likelihood[np.isfinite(log_likelihood)].max(initial=-np.inf)
     score = score[order] * unit.size
     columns = {x: values[order] / unit.size, _HEIGHT: log_likelihood[order] - top, slope: score}
@@ -43,17 +38,12 @@ def scan_charts(
             columns[zero] = np.zeros(len(chosen))
             heights.append(Trace(style, place, height, label=f"root: {kind}", colour=MARK))
             slopes.append(Trace(style, place, zero, label=f"root: {kind}", colour=MARK))
+    title, slope_axis = "tr ξ and its roots" if roots else "tr ξ", Axis(slope, limits=_without_poles(score))
     return [
-        Chart(key_of(key, name), "likelihood", title, Axis(x), y, columns, tuple(traces), (name,), note)
-        for key, title, y, traces, note in (
+        Chart(key_of(key, name), "likelihood", heading, Axis(x), y, columns, tuple(traces), (name,), note)
+        for key, heading, y, traces, note in (
             ("likelihood", "Likelihood across the range", Axis(_HEIGHT), heights, ""),
-            (
-                "score",
-                "tr ξ and its roots" if roots else "tr ξ",
-                Axis(slope, limits=_without_poles(score)),
-                slopes,
-                _POLES,
-            ),
+            ("score", title, slope_axis, slopes, _POLES),
         )
     ]
 
@@ -114,8 +104,6 @@ def _without_poles(score: Floats) -> tuple[float, float] | None:
     score = score[np.isfinite(score)]
     if not len(score) or not (limit := 3 * float(np.quantile(np.abs(score), 0.7))):
         return None
-    low, high = (
-        np.clip(1.05 * score.min(), -limit, -limit / 20),
-        np.clip(1.05 * score.max(), limit / 20, limit),
-    )
+    low = np.clip(1.05 * score.min(), -limit, -limit / 20)
+    high = np.clip(1.05 * score.max(), limit / 20, limit)
     return float(low), float(high)

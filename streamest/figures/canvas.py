@@ -12,17 +12,24 @@ def check_figure(path: Path) -> None:
         raise InputError(
             f"{path}: a figure is saved as .png, .svg or .pdf; give the file one of these suffixes"
         )
-    import_extra("matplotlib", "plot", "a figure")
+    plotting("matplotlib")
 
 
-def new_figure(rows: int, columns: int) -> tuple[Any, Any]:
-    """A figure and its axes, of shape (rows, columns)."""
-    module = import_extra("matplotlib.figure", "plot", "a figure")
-    figure = module.Figure(figsize=(4.0 * columns, 2.9 * rows + 0.3), layout="constrained")
-    axes = figure.subplots(rows, columns, squeeze=False)
-    for panel in axes.flat:
+def plotting(module: str) -> Any:
+    """matplotlib or one of its modules; InputError if the extra is missing."""
+    return import_extra(module, "plot", "a figure")
+
+
+def new_figure(count: int) -> tuple[Any, list[Any]]:
+    """A figure and so many panels, three to a row."""
+    rows, columns = -(-count // 3), min(count, 3)
+    size = 4.0 * columns, 2.9 * rows + 0.3
+    figure = plotting("matplotlib.figure").Figure(figsize=size, layout="constrained")
+    panels = list(figure.subplots(rows, columns, squeeze=False).flat)
+    for index, panel in enumerate(panels):
         panel.spines[["top", "right"]].set_visible(False)
-    return figure, axes
+        panel.set_visible(index < count)
+    return figure, panels[:count]
 
 
 def save_figure(figure: Any, path: Path) -> None:

@@ -14,9 +14,8 @@ from typing import Any
 import numpy as np
 
 from streamest.charts.chart import COLOURS, Axis, Chart, Trace
-from streamest.errors import import_extra
 from streamest.estimate.reporting.rounding import power_of_ten
-from streamest.figures.canvas import check_figure
+from streamest.figures.canvas import check_figure, plotting
 
 # In inches. The margins are those of each panel, within its cell.
 _WIDTH, _LEFT, _RIGHT, _BELOW, _ABOVE, _LINE = 7.2, 0.58, 0.1, 0.42, 0.24, 0.15
@@ -55,10 +54,10 @@ _STYLE = {
 def draw_panels(path: Path, rows: Sequence[Sequence[Chart]], caption: Sequence[str]) -> None:
     """Each row shares the width out evenly. The `caption`'s lines stand below."""
     check_figure(path)
-    with import_extra("matplotlib", "plot", "a figure").rc_context(_STYLE):
+    with plotting("matplotlib").rc_context(_STYLE):
         heights = [_TALL if row[0].topic == "clicks" else _SHORT for row in rows]
         top = sum(heights) + _LINE * (len(caption) + 0.5)
-        figure = import_extra("matplotlib.figure", "plot", "a figure").Figure(figsize=(_WIDTH, top))
+        figure = plotting("matplotlib.figure").Figure(figsize=(_WIDTH, top))
         explained: set[tuple[str, ...]] = set()
         most = max((len(row) for row in rows if row[0].topic != "clicks"), default=1)
         count = 0
@@ -78,11 +77,8 @@ def draw_panels(path: Path, rows: Sequence[Sequence[Chart]], caption: Sequence[s
                 count += 1
         for index, line in enumerate(caption):
             _write(figure, 0.08, _LINE * (len(caption) - index - 0.4), line, color="0.25", size=6.5)
-        figure.savefig(path, dpi=200, **({"pil_kwargs": {"compress_level": 2}} if _is_png(path) else {}))
-
-
-def _is_png(path: Path) -> bool:
-    return path.suffix.lower() == ".png"
+        options = {"pil_kwargs": {"compress_level": 2}} if path.suffix.lower() == ".png" else {}
+        figure.savefig(path, dpi=200, **options)
 
 
 def _write(figure: Any, x: float, y: float, text: str, **style: Any) -> None:
@@ -134,7 +130,7 @@ def _scale(panel: Any, name: str, axis: Axis, inches: float) -> None:
         panel.set(**{f"{name}scale": "log"})
         ticks.get_major_locator().set_params(numticks=int(3.5 * inches))
         ticks.set_major_formatter(_decade)
-        ticks.set_minor_locator(import_extra("matplotlib.ticker", "plot", "a figure").NullLocator())
+        ticks.set_minor_locator(plotting("matplotlib.ticker").NullLocator())
     if axis.limits:
         panel.set(**{f"{name}lim": axis.limits})
     if not axis.log:

@@ -11,10 +11,10 @@ from streamest.planning.paper import Numbers
 
 def draw_paper(name: str, numbers: Numbers, path: Path) -> None:
     """The figure of one of `planning.paper.SYSTEMS`."""
-    draw, shape = _FIGURES[name]
-    figure, axes = new_figure(*shape)
-    draw(numbers, *axes.flat)
-    for letter, panel in zip("abcdef", axes.flat, strict=False):
+    draw, count = _FIGURES[name]
+    figure, panels = new_figure(count)
+    draw(numbers, *panels)
+    for letter, panel in zip("abcdef", panels, strict=False):
         panel.set_title(f"({letter}) {panel.get_title()}", loc="left", fontsize="medium")
         panel.set_title("")
         if panel.get_legend_handles_labels()[0]:
@@ -117,9 +117,9 @@ def _histogram(panel: Any, numbers: Numbers, symbol: str) -> None:
     panel.set(title="estimates at time 100", xlabel=symbol, ylabel="density")
 
 
-_FIGURES: dict[str, tuple[Any, tuple[int, int]]] = {
-    "thermometry": (_thermometry, (2, 3)),
-    "fluorescence": (_fluorescence, (1, 2)),
-    "coupled-qubits": (_qubits, (2, 3)),
-    "micromaser": (_micromaser, (1, 3)),
+_FIGURES: dict[str, tuple[Any, int]] = {
+    "thermometry": (_thermometry, 6),
+    "fluorescence": (_fluorescence, 2),
+    "coupled-qubits": (_qubits, 6),
+    "micromaser": (_micromaser, 3),
 }

@@ -2,6 +2,7 @@
 
 import base64
 import json
+import math
 from collections.abc import Iterable
 from dataclasses import asdict
 from pathlib import PurePath
@@ -9,6 +10,7 @@ from typing import Any
 
 from streamest.charts.chart import COLOURS, Chart
 from streamest.charts.units import duration_text, rate_unit, unit_note
+from streamest.estimate.checks.evidence import BAD_FIT
 from streamest.estimate.reporting.report import Estimate, Report
 from streamest.estimate.reporting.rounding import measurement, unit_after_number
 from streamest.estimate.reporting.verdict import remarks, unit_of, verdict
@@ -76,15 +78,11 @@ def _card(report: Report, name: str, estimate: Estimate) -> dict[str, Any]:
         "name": name,
         "derived": name not in report.estimates,
         "unit": unit_after_number(unit.name),
-        "value": value if _is_number(value) else None,
-        "error": error if error and _is_number(error) else None,
+        "value": value if value is not None and math.isfinite(value) else None,
+        "error": error if error and math.isfinite(error) else None,
         "digits": measurement(value, error),
         "details": [(label, text) for label, text in details.items() if text],
     }
-
-
-def _is_number(number: float | None) -> bool:
-    return number is not None and abs(number) < float("inf")
 
 
 def _facts(report: Report) -> list[Fact]:
@@ -94,7 +92,7 @@ def _facts(report: Report) -> list[Fact]:
     return [
         ("clicks", f"{report.clicks:,}", False),
         ("recorded", duration_text(report.duration_seconds), False),
-        ("goodness of fit", fit, p_value is not None and p_value < 1e-4),
+        ("goodness of fit", fit, p_value is not None and p_value < BAD_FIT),
         ("gaps", f"{report.gaps:,}", report.gaps > 0),
         ("dropped clicks", ", ".join(dropped) or "0", bool(dropped)),
     ]

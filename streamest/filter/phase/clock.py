@@ -10,7 +10,7 @@ from streamest.arrays import Arrays, Floats, Integers
 from streamest.clicks.periods import NEAR, in_ticks
 from streamest.errors import InputError
 from streamest.filter.events import BEGIN, KIND, NO_EVENTS, RESTART, SILENCE, Events, join
-from streamest.filter.phase.following import Follower
+from streamest.filter.phase.following import LaserTracker
 from streamest.filter.phase.source import Phases
 from streamest.filter.phase.stated import remainders
 from streamest.filter.phase.sync import SyncChannel
@@ -100,7 +100,7 @@ class Clock:
                 f"{source.off_grid:.0%} of the sync tags lie off the grid of the pulses, so phases may be "
                 "wrong. Check the sync's trigger level, pulses.period and that the laser is locked."
             )
-        if isinstance(source, Follower):
+        if isinstance(source, LaserTracker):
             # Fitted widths lose the share freedom / 2N, and are known to the share 1 / √2N.
             share = source.freedom / max(source.followed, 1)
             if share > 0.002 and source.freedom**2 > 2 * source.followed:
@@ -137,17 +137,17 @@ class Clock:
         self.lost = state["lost"].copy()
         self.gaps, self._broken, self._stamped, self._missed = state["counts"].tolist()
 
-    def _new_source(self, tick: float) -> SyncChannel | Follower | None:
+    def _new_source(self, tick: float) -> SyncChannel | LaserTracker | None:
         experiment = self._experiment
         if self._pulses.sync != "clicks":
             return None if self._pulses.sync is None else SyncChannel(second=1 / tick)
         middle = [(parameter.low + parameter.high) / 2 for parameter in experiment.free]
         edge = float(experiment.timing([middle]).at[0, 0]) * experiment.seconds_per_unit / tick
-        return Follower(slacks=np.array([detector.slack for detector in experiment.detectors]), edge=edge)
+        return LaserTracker(slacks=np.array([detector.slack for detector in experiment.detectors]), edge=edge)
 
     def _cause(self, stated: float | None) -> str:
         source, sync, period = self._source, self._pulses.sync, _time(stated or self._pulses.period or 0)
-        if isinstance(source, Follower):
+        if isinstance(source, LaserTracker):
             return (
                 f"pulses.period: the clicks show no pulses within 1% of {period} apart"
                 + (

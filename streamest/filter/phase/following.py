@@ -35,7 +35,7 @@ class _Fit(NamedTuple):
 
 
 @dataclass(eq=False)
-class Follower(PhaseSource):
+class LaserTracker(PhaseSource):
     """The phase, from the clicks.
 
     Attributes:
