@@ -1,10 +1,11 @@
 import json
 import re
 import signal
-import subprocess
-import sys
 import urllib.request
+from concurrent.futures import ThreadPoolExecutor
 from importlib import resources
+
+import forked
 
 import streamest
 
@@ -19,9 +20,9 @@ def test_the_demo_ends_by_itself_with_the_truth(cli):
 
 
 def test_it_prints_the_pages_address_and_stays_until_it_is_interrupted(until):
-    command = [sys.executable, "-m", "streamest", "demo", "--stay", "--json", "--threads=1"]
+    demo = forked.Command(["demo", "--stay", "--json", "--threads=1"])
     opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as demo:
+    with demo.stdout, demo.stderr, ThreadPoolExecutor(2) as pool:
         try:
             url = next(
                 found[0] for line in demo.stderr if (found := re.search(r"http://127.0.0.1:\d+/", line))
@@ -30,7 +31,9 @@ def test_it_prints_the_pages_address_and_stays_until_it_is_interrupted(until):
             charts = until(lambda: json.load(opener.open(f"{url}page/clicks")).get("charts"))
             assert [chart["key"] for chart in charts] == ["decay", "correlation", "correlation-log"]
             demo.send_signal(signal.SIGINT)
-            output, log = demo.communicate(timeout=180)
+            output, log = (pool.submit(pipe.read) for pipe in (demo.stdout, demo.stderr))
+            demo.wait(180)
         finally:
-            demo.kill()
-    assert demo.returncode == 0 and "Traceback" not in log and json.loads(output)["clicks"] > 0
+            demo.send_signal(signal.SIGKILL)
+    assert demo.wait() == 0 and "Traceback" not in log.result()
+    assert json.loads(output.result())["clicks"] > 0

@@ -11,7 +11,7 @@ import pytest
 from streamest import Batch, Estimator, fit, parse_experiment, replay, simulate, write_clicks
 from streamest.clicks.batch import as_batch
 
-DURATION = 600_000
+DURATION, SEED = 600_000, 1
 MODEL = """time_unit = "ns"
 [model]
 dims = [2]
@@ -29,17 +29,29 @@ def text(each="", second="", record="", dead=10):
     return f"{MODEL}{detectors}{second}\n[record]\n{record}\n"
 
 
+class Atom(brute.Source):
+    """Of Omega = 3. Its photons are drawn once, and every set of detectors sees the same."""
+
+    def __init__(self, pulsed):
+        drive = (lambda t: 1.5 * brute.SX * (t < 3)) if pulsed else (lambda t: 1.5 * brute.SX)
+        super().__init__(drive, lambda t: [brute.SM], 12.5 if pulsed else 1, step=0.02)
+        random = np.random.default_rng(SEED)
+        self._photons, self._state = super().photons(DURATION, random), random.bit_generator.state
+
+    def photons(self, duration, random):
+        random.bit_generator.state = self._state
+        return self._photons
+
+
+atom = cache(Atom)
+
+
 @cache
 def clicks(shared=0.0, late=0.0, pulsed=False, **effects):
     """Of Omega = 3 and eta = 0.04."""
-    source = (
-        brute.Source(lambda t: 1.5 * brute.SX * (t < 3), lambda t: [brute.SM], 12.5, step=0.02)
-        if pulsed
-        else brute.Source(lambda t: 1.5 * brute.SX, lambda t: [brute.SM], 1, step=0.02)
-    )
     first = brute.Detector(1, 0.04, 1e-4, **{"dead": 10} | effects)
     detectors = [first, replace(first, channel=2, delay=late)]
-    return as_batch(*brute.record(source, detectors, DURATION, 1, shared))
+    return as_batch(*brute.record(atom(pulsed), detectors, DURATION, SEED, shared))
 
 
 def only(batch, kept):
@@ -48,6 +60,11 @@ def only(batch, kept):
 
 def judged(experiment, batch, work=replay):
     return work(parse_experiment(experiment), [batch], threads=1)
+
+
+@cache
+def judged_with_dead_time(dead):
+    return judged(text(), clicks(dead=dead))
 
 
 def first_finding(report, code):
@@ -98,7 +115,7 @@ def test_afterpulses_are_named_with_their_chance():
 
 @pytest.mark.parametrize("dead", [7, 14])
 def test_a_dead_time_that_is_wrong_either_way(dead):
-    message = first_finding(judged(text(), clicks(dead=dead)), "dead_time")
+    message = first_finding(judged_with_dead_time(dead), "dead_time")
     assert number(message, "dead_time") == pytest.approx(dead, rel=0.1)
 
 
@@ -183,7 +200,7 @@ def test_findings_survive_a_restart():
     estimator.feed(batch.tags[:9000], batch.channels[:9000])
     estimator = Estimator.restore(experiment, estimator.state())
     estimator.feed(batch.tags[9000:], batch.channels[9000:])
-    assert estimator.report().findings == judged(text(), batch).findings != []
+    assert estimator.report().findings == judged_with_dead_time(14).findings != []
 
 
 def test_strict_and_the_verdict_that_opens_the_report(cli, tmp_path):
