@@ -11,9 +11,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 
 _CONTEXT = multiprocessing.get_context("forkserver")
-_CONTEXT.set_forkserver_preload(
-    ["streamest.cli.main", "streamest.offline.analysis", "numba.cpython.charseq", "scipy.special"]
-)
+_CONTEXT.set_forkserver_preload(["tests.preloaded"])  # Found from the top of the repository.
 
 
 def _command(arguments, environment, pipes):

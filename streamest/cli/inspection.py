@@ -8,6 +8,7 @@ import typer
 from streamest.cli.options import Json, print_json
 from streamest.cli.recordings import Clicks, Format, Merge, Unit, check_one
 from streamest.cli.terminal.progress import progress
+from streamest.clicks.durations import duration
 
 if TYPE_CHECKING:
     from streamest.clicks.batch import Batch
@@ -15,8 +16,6 @@ if TYPE_CHECKING:
     from streamest.formats.recording import Recording
 
 app = typer.Typer()
-
-_UNITS = ((1.0, "s"), (1e-3, "ms"), (1e-6, "us"), (1e-9, "ns"), (1e-12, "ps"), (1e-15, "fs"))
 
 
 @app.command()
@@ -88,8 +87,4 @@ def _show(summary: "Summary") -> None:
 
 
 def _time(seconds: float | None, digits: int) -> str:
-    """As the experiment file takes it, such as "77 ns"."""
-    if not seconds:
-        return "-" if seconds is None else "0 s"
-    size, name = next((unit for unit in _UNITS if seconds >= unit[0] * (1 - 1e-9)), _UNITS[-1])
-    return f"{seconds / size:.{digits}g} {name}"
+    return "-" if seconds is None else duration(seconds, digits)

@@ -204,7 +204,7 @@ def paper(
     """Redraw the numerical results of the paper that streamest is built on. --json gives the numbers."""
     from streamest.figures.canvas import check_figure
     from streamest.figures.paper import draw_paper
-    from streamest.planning.paper import SYSTEMS, Settings
+    from streamest.planning.paper import SYSTEMS, PaperSettings
 
     paths = {name: out / f"{name}.png" for name in only or SYSTEMS}
     for name, path in paths.items():
@@ -215,7 +215,7 @@ def paper(
     numbers: dict[str, Any] = {}
     with progress("redrawing") as show:
         for name, path in paths.items():
-            numbers[name] = SYSTEMS[name](Settings(records, tolerance, seed, scheduler, threads))
+            numbers[name] = SYSTEMS[name](PaperSettings(records, tolerance, seed, scheduler, threads))
             draw_paper(name, numbers[name], path)
             show(len(numbers) / len(paths))
     return print_json(numbers) if json else print(*paths.values(), sep="\n")

@@ -8,6 +8,7 @@ import numpy as np
 
 from streamest.arrays import Integers
 from streamest.clicks.batch import SYNC_INPUT, USUAL_TICK, Batch
+from streamest.clicks.durations import duration
 from streamest.clicks.pairs import (
     Afterpulsing,
     Delay,
@@ -59,22 +60,27 @@ class TimingHints:
         """The same for people, as lines of an experiment file."""
         lines = []
         if self.period is not None:
-            lines += ["[pulses]", f'period = "{_time(self.period, 8)}"' + "  # as in the file" * self.stated]
+            lines += [
+                "[pulses]",
+                f'period = "{duration(self.period, 8)}"' + "  # as in the file" * self.stated,
+            ]
             if not self.stated:
                 lines.append('sync = "clicks"' if self.sync is None else f"sync = {self.sync}")
             if self.rise is not None:
-                lines.append(f'envelopes.laser = {{ shape = "instant", at = "{_time(self.rise, 4)}" }}')
+                lines.append(f'envelopes.laser = {{ shape = "instant", at = "{duration(self.rise, 4)}" }}')
         if self.shared_dead_time is not None:
-            lines += ["[record]", f'shared_dead_time = "{_time(self.shared_dead_time, 3)}"']
+            lines += ["[record]", f'shared_dead_time = "{duration(self.shared_dead_time, 3)}"']
         for channel in sorted({*self.delays, *self.afterpulsing}):
             lines += ["[[detectors]]", f"channel = {channel}"]
             if delay := self.delays.get(channel):
                 digits = max(1, math.ceil(math.log10(abs(delay.seconds) / delay.error + 1)) + 1)
                 doubt = ", or whole periods more or less" * delay.modulo
-                lines.append(f'delay = "{_time(delay.seconds, digits)}"  # ± {_time(delay.error, 1)}{doubt}')
+                lines.append(
+                    f'delay = "{duration(delay.seconds, digits)}"  # ± {duration(delay.error, 1)}{doubt}'
+                )
             if found := self.afterpulsing.get(channel):
                 lines.append(
-                    f'afterpulsing = {{ chance = {found.chance:.2g}, time = "{_time(found.seconds, 2)}" }}'
+                    f'afterpulsing = {{ chance = {found.chance:.2g}, time = "{duration(found.seconds, 2)}" }}'
                     + "  # unless the light itself is bunched" * found.alone
                 )
         return lines
@@ -183,9 +189,3 @@ def _rise(tags: Integers, marks: Integers | None, period: float) -> float:
     backwards = counts[counts.argmax() - np.arange(bins)]
     steps = int((backwards <= (counts.max() + np.median(counts)) / 2).argmax())
     return float((counts.argmax() + 1 - steps) % bins / bins * period)
-
-
-def _time(seconds: float, digits: int) -> str:
-    units = ((1e-3, "ms"), (1e-6, "us"), (1e-9, "ns"), (1e-12, "ps"))
-    size, name = next((unit for unit in units if abs(seconds) >= unit[0]), units[-1])
-    return f"{float(f'{seconds / size:.{digits}g}'):.10g} {name}"

@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from streamest.estimate.checks.curves import Curves
-from streamest.estimate.checks.findings import Evidence, findings_of
+from streamest.estimate.checks.evidence import Evidence
+from streamest.estimate.checks.findings import findings_of
 from streamest.estimate.checks.histograms import Histograms
 from streamest.estimate.checks.record import strangers
 from streamest.estimate.derived.quantities import completed
@@ -15,7 +16,7 @@ from streamest.estimate.errors.drift import change_of, robust_errors, sandwich
 from streamest.estimate.errors.goodness import goodness_of_fit
 from streamest.estimate.errors.posterior import WITHHELD, posterior
 from streamest.estimate.errors.uncertainty import assess, estimates_of, is_gaussian, rivals_of, status_of
-from streamest.estimate.likelihood.exact import Likelihood
+from streamest.estimate.likelihood.exact import Likelihood, blocks
 from streamest.estimate.likelihood.expansion import Expansion
 from streamest.estimate.likelihood.problem import Problem
 from streamest.estimate.reporting.report import Estimate, Report
@@ -113,3 +114,21 @@ def full_report(
     findings, asides = findings_of(evidence)
     report = advice.with_findings(replace(report, warnings=warnings + asides), findings)
     return completed(report, problem, best, spread, tracking.period)
+
+
+def report_at(
+    exact: Likelihood,
+    peaks: list[Expansion],
+    tally: Tally,
+    resolution: float,
+    diagnostics: bool = True,
+    histograms: Histograms | None = None,
+) -> Report:
+    """The report on a record that can be read again, whose maxima are known. `resolution` is the tick."""
+    problem = exact.problem
+    if histograms is None:
+        histograms = Histograms(problem.modes)
+        for events in blocks(exact.record):
+            histograms.add(events, resolution)
+    tracking = Tracking.of(exact, peaks, resolution, diagnostics and len(problem.names) == 1)
+    return full_report(problem, tally, histograms, tracking, peaks, exact, diagnostics)

@@ -13,17 +13,17 @@ from numpy.typing import ArrayLike
 from streamest.arrays import Arrays, part_of
 from streamest.clicks.batch import Batch, as_batch
 from streamest.errors import InputError
-from streamest.estimate.assembly import empty_report, full_report, report_without_estimate
+from streamest.estimate.assembly import empty_report, full_report, report_at, report_without_estimate
 from streamest.estimate.checks.curves import Curves
 from streamest.estimate.checks.histograms import Histograms
-from streamest.estimate.likelihood.exact import BLOCK, Likelihood, blocks
+from streamest.estimate.likelihood.exact import BLOCK, Likelihood, blocks, is_informative
 from streamest.estimate.likelihood.problem import problem_of
 from streamest.estimate.reporting.report import Report
 from streamest.estimate.running.recent import window_of
 from streamest.estimate.running.tracking import Tracking
 from streamest.estimate.search import find_peaks
 from streamest.filter.dynamics import Keep
-from streamest.filter.events import RESTART, SILENCE, Backlog, Events
+from streamest.filter.events import Backlog, Events
 from streamest.filter.intake import Intake
 from streamest.model import Experiment
 from streamest.threads import thread_count
@@ -112,13 +112,9 @@ class Estimator:
             )
         elif report.clicks and is_informative(rest):
             exact = Likelihood(problem, rest, self._threads)
-            peaks, wide = find_peaks(exact), diagnostics and len(problem.names) == 1
-            tracking = Tracking.of(exact, self.experiment.reference, peaks, resolution, wide)
-            report = full_report(problem, tally, histograms, tracking, peaks, exact, diagnostics)
+            report = report_at(exact, find_peaks(exact), tally, resolution, diagnostics, histograms)
         if (window := twin._window) is not None:
-            for events in blocks(rest):
-                window = window.add(events)
-            report = replace(report, recent=window.estimate(problem, self._threads))
+            report = replace(report, recent=window.estimate(problem, rest, self._threads))
         self._latest[0] = report, about_input
         return report
 
@@ -196,9 +192,7 @@ class Estimator:
             waiting = waiting[len(waiting) // BLOCK * BLOCK :]
         estimator._count(waiting)
         if tracked := part_of(state, "tracking_"):
-            estimator._tracking = Tracking.restore(
-                estimator._problem, experiment.reference, estimator._threads, tracked
-            )
+            estimator._tracking = Tracking.restore(estimator._problem, estimator._threads, tracked)
         if estimator._window is not None:
             estimator._window = estimator._window.loaded(part_of(state, "window_"))
         return estimator
@@ -241,7 +235,7 @@ class Estimator:
     def _hand_over(self, events: Events, resolution: float) -> Handover:
         exact = Likelihood(self._problem, events, self._threads)
         peaks = find_peaks(exact)
-        return Tracking.of(exact, self.experiment.reference, peaks, resolution, lasting=True), peaks.doubt
+        return Tracking.of(exact, peaks, resolution, lasting=True), peaks.doubt
 
     def _remember(self, block: Events) -> None:
         if self._window is not None:
@@ -259,8 +253,3 @@ def never_stall(estimator: Estimator, start: Starter) -> Estimator:
     """Have the one long computation, when the buffer has filled, run through `start`. No result changes."""
     estimator._in_background = start
     return estimator
-
-
-def is_informative(events: Events) -> bool:
-    """Whether any event enters the likelihood."""
-    return bool(((events.codes < RESTART) | (events.codes == SILENCE) | (events.waits > 0)).any())

@@ -11,22 +11,19 @@ import numpy as np
 
 from streamest.arrays import Floats
 from streamest.clicks.batch import Batch
-from streamest.estimate.assembly import full_report, report_without_estimate
-from streamest.estimate.checks.histograms import Histograms
+from streamest.estimate.assembly import report_at, report_without_estimate
 from streamest.estimate.derived.profile import profile_intervals
 from streamest.estimate.errors.advice import SKEWED, skew_warnings
 from streamest.estimate.errors.uncertainty import assess
-from streamest.estimate.estimator import is_informative
-from streamest.estimate.likelihood.exact import Likelihood, blocks
+from streamest.estimate.likelihood.exact import Likelihood, is_informative
 from streamest.estimate.likelihood.expansion import Expansion
 from streamest.estimate.likelihood.problem import problem_of
 from streamest.estimate.reporting.report import Report
 from streamest.estimate.running.recent import window_of
-from streamest.estimate.running.tracking import Tracking
 from streamest.estimate.search import find_peaks
 from streamest.filter.dynamics import Keep
 from streamest.filter.events import NO_EVENTS, Events
-from streamest.filter.intake import Intake, Tally
+from streamest.filter.intake import Intake
 from streamest.model import Experiment
 from streamest.threads import run_together, thread_count
 
@@ -81,7 +78,7 @@ def fit(
                 spill.append(intake.feed(batch))
             spill.append(intake.close(finished=True))
         tally = intake.tally()
-        if not tally.clicks or not any(map(is_informative, blocks(spill))):
+        if not tally.clicks or not is_informative(spill):
             return report_without_estimate(problem, tally)
         exact = Likelihood(problem, spill, threads)
         peaks = find_peaks(exact)
@@ -97,24 +94,9 @@ def fit(
             )
         }
         if (window := window_of(problem)) is not None:
-            for events in blocks(spill):
-                window = window.add(events)
-            report = replace(report, recent=window.estimate(problem, threads))
+            report = replace(report, recent=window.estimate(problem, spill, threads))
         if on_maximum is not None:
             on_maximum(exact, peaks[0])
         told = any(SKEWED in warning for warning in report.warnings)
         skewed = skew_warnings(estimates) if report.status == "ok" and not told else []
         return replace(report, estimates=estimates, warnings=report.warnings + skewed)
-
-
-def report_at(
-    exact: Likelihood, peaks: list[Expansion], tally: Tally, resolution: float, diagnostics: bool = True
-) -> Report:
-    """The report on a record that can be read again, whose maxima are known. `resolution` is the tick."""
-    problem = exact.problem
-    histograms = Histograms(problem.modes)
-    for events in blocks(exact.record):
-        histograms.add(events, resolution)
-    reference, wide = problem.modes.experiment.reference, diagnostics and len(problem.names) == 1
-    tracking = Tracking.of(exact, reference, peaks, resolution, wide)
-    return full_report(problem, tally, histograms, tracking, peaks, exact, diagnostics)

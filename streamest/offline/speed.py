@@ -31,9 +31,7 @@ def bench(experiment: Experiment, *, threads: int | None = None, seconds: float 
         return Likelihood(problem, intake.whole([batch]), threads), intake
 
     exact, intake = admitted()
-    tracking = Tracking.of(
-        exact, experiment.reference, exact.expand([experiment.reference]), intake.resolution
-    )
+    tracking = Tracking.of(exact, exact.expand([experiment.reference]), intake.resolution)
     rounds, began = 0, time.perf_counter()
     while not rounds or time.perf_counter() - began < seconds:
         # In a long run, moves are rare.

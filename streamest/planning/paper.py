@@ -19,7 +19,7 @@ Numbers = dict[str, Any]
 
 
 @dataclass(frozen=True)
-class Settings:
+class PaperSettings:
     """`records` is the size of each study of the MLE; `tolerance` that of each sampled F."""
 
     records: int = 500
@@ -42,7 +42,7 @@ class Settings:
         return fisher(experiment, time=time, tolerance=self.tolerance, seed=self.seed, threads=self.workers)
 
 
-def thermometry(settings: Settings) -> Numbers:
+def thermometry(settings: PaperSettings) -> Numbers:
     base = system("thermometry", "nbar", (0.01, 5.0))
 
     def parts(experiment: Experiment, name: str, values: Any) -> Any:
@@ -72,7 +72,7 @@ def thermometry(settings: Settings) -> Numbers:
     }
 
 
-def fluorescence(settings: Settings) -> Numbers:
+def fluorescence(settings: PaperSettings) -> Numbers:
     base = system("fluorescence", "Omega", (0.2, 5.0), Omega=1.0)
     rates, counts = np.geomspace(0.2, 10, 40), np.arange(10, 101, 10)
     numbers: Numbers = {"gamma": rates, "clicks": counts}
@@ -83,7 +83,7 @@ def fluorescence(settings: Settings) -> Numbers:
     return numbers
 
 
-def qubits(settings: Settings) -> Numbers:
+def qubits(settings: PaperSettings) -> Numbers:
     base, rates, times = coupled_qubits(), np.linspace(0.1, 2, 11), [25.0, 50.0, 100.0, 200.0]
     path = trajectory(coupled_qubits(g=0.1), time=30, seed=settings.seed, points=1201)
     populations = np.einsum("kii->ki", path.states).real
@@ -105,7 +105,7 @@ def qubits(settings: Settings) -> Numbers:
     }
 
 
-def micromaser(settings: Settings) -> Numbers:
+def micromaser(settings: PaperSettings) -> Numbers:
     base, angles = system("micromaser", "g", (0.3, 2.0)), np.linspace(0, np.pi, 17)
     path = trajectory(base, time=40, seed=settings.seed, points=1601)
     record = simulate(base, time=40, seed=settings.seed)
@@ -122,7 +122,7 @@ def micromaser(settings: Settings) -> Numbers:
     }
 
 
-SYSTEMS: dict[str, Callable[[Settings], Numbers]] = {
+SYSTEMS: dict[str, Callable[[PaperSettings], Numbers]] = {
     "thermometry": thermometry,
     "fluorescence": fluorescence,
     "coupled-qubits": qubits,

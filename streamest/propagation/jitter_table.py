@@ -12,7 +12,7 @@ from streamest.propagation.timing import Timing
 
 
 @dataclass(frozen=True)
-class Accuracy:
+class Fineness:
     """How far the integrals reach, and how finely they step.
 
     Attributes:
@@ -28,9 +28,9 @@ class Accuracy:
     tolerance: float
 
 
-EXACT, ROUGH = Accuracy(6.5, 18.0, 0.7, 0.6, 1e-6), Accuracy(4.5, 9.0, 1.6, 2.0, 1e-3)
+EXACT, ROUGH = Fineness(6.5, 18.0, 0.7, 0.6, 1e-6), Fineness(4.5, 9.0, 1.6, 2.0, 1e-3)
 # The chances behind the goodness of fit are typically off by 10⁻⁶, and its narrowest bin is 2 × 10⁻⁴ wide.
-JUDGING = Accuracy(6.0, 15.0, 1.2, 1.2, 1e-6)
+JUDGING = Fineness(6.0, 15.0, 1.2, 1.2, 1e-6)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +54,7 @@ class ErrorTable:
     pieces: Floats
 
 
-def error_table(timing: Timing, d: int, least: float, accuracy: Accuracy) -> ErrorTable:
+def error_table(timing: Timing, d: int, least: float, accuracy: Fineness) -> ErrorTable:
     """For candidates whose errors are alike. No Gaussian is narrower than `least`."""
     sigma = sigma_of(timing, d, least)
     width = float(sigma[0])

@@ -6,13 +6,12 @@ are then left out.
 
 import numpy as np
 
+from streamest.clicks.durations import duration
 from streamest.estimate.checks import detectors, record
 from streamest.estimate.checks.evidence import Evidence
-from streamest.estimate.checks.words import duration, listed
+from streamest.estimate.checks.words import listed
 from streamest.estimate.errors.drift import Drift, drift_of
 from streamest.estimate.reporting.report import Finding
-
-__all__ = ["Evidence", "findings_of"]
 
 
 def findings_of(evidence: Evidence) -> tuple[list[Finding], list[str]]:

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from streamest.arrays import Floats
+from streamest.clicks.durations import duration
 from streamest.clicks.periods import find_period
 from streamest.estimate.checks.binned import Binned
 from streamest.estimate.checks.detectors import without_rounding, without_silences
@@ -13,7 +14,7 @@ from streamest.estimate.checks.expected.effects import Effects
 from streamest.estimate.checks.expected.periodic import PulsedSource
 from streamest.estimate.checks.expected.steady import SteadySource
 from streamest.estimate.checks.histograms import WAIT_BITS, Histograms
-from streamest.estimate.checks.words import duration, listed
+from streamest.estimate.checks.words import listed
 from streamest.estimate.reporting.report import Finding
 from streamest.filter.events import BEGIN, KIND, RESTART
 from streamest.filter.intake.tally import Silence, Tally

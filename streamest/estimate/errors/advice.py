@@ -8,7 +8,7 @@ import numpy as np
 from streamest.arrays import Floats
 from streamest.estimate.errors.uncertainty import Z95, Spread
 from streamest.estimate.likelihood.problem import Problem
-from streamest.estimate.reporting.report import Estimate, Finding, Report
+from streamest.estimate.reporting.report import Estimate, Finding, Report, Rival
 from streamest.filter.bank.program import DetectorModes
 from streamest.filter.intake import Tally
 
@@ -79,9 +79,7 @@ def estimate_warnings(problem: Problem, report: Report, theta: Floats, spread: S
             f"{names[p]} = {theta[p]:.6g} is within two errors of the end of its range, where they hold only "
             "roughly. Quote the interval that `streamest fit` gives."
         )
-    for rival in report.rivals:
-        place = ", ".join(f"{name} = {value:.6g}" for name, value in rival.values.items())
-        warnings.append(f"{place} fits nearly as well. Narrow the ranges if you can rule it out.")
+    warnings += rival_warnings(report.rivals)
     fit = report.goodness_of_fit
     doubtful = fit.p_value is not None and fit.p_value < 0.01
     for name, estimate in report.estimates.items():
@@ -167,3 +165,8 @@ def _rate_warning(modes: DetectorModes, tally: Tally) -> list[str]:
         f"{_WRONG_RATE}, {rate:.3g} a second, is far from any that the model can give ({slowest:.3g} to "
         f"{fastest:.3g}). Check the tick, time_unit, the efficiencies and the channel numbers."
     ]
+
+
+def rival_warnings(rivals: list[Rival]) -> list[str]:
+    places = (", ".join(f"{name} = {value:.6g}" for name, value in rival.values.items()) for rival in rivals)
+    return [f"{place} fits nearly as well. Narrow the ranges if you can rule it out." for place in places]

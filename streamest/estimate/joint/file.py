@@ -13,12 +13,11 @@ from streamest.arrays import Floats, Indices
 from streamest.clicks.batch import Batch
 from streamest.errors import InputError
 from streamest.estimate.assembly import empty_report
-from streamest.estimate.estimator import is_informative
 from streamest.estimate.exact import Spill
 from streamest.estimate.joint.group import Best, PieceGroup
 from streamest.estimate.joint.parts import GroupResult, result_of
 from streamest.estimate.joint.stretches import Continuation, Piece, cut
-from streamest.estimate.likelihood.exact import Likelihood, blocks
+from streamest.estimate.likelihood.exact import Likelihood, is_informative
 from streamest.estimate.likelihood.expansion import Expansion
 from streamest.estimate.likelihood.problem import problem_of
 from streamest.estimate.reading import reading
@@ -118,7 +117,7 @@ class JointFile:
             events.append(intake.close(finished=True))
             pieces, numbers = cut(self._experiment, events)
         report, origin = empty_report(problem, intake.tally(), intake.resolution), Origin.of(self._record)
-        if not report.clicks or not any(map(is_informative, blocks(events))):
+        if not report.clicks or not is_informative(events):
             causes = "".join(f" {warning}" for warning in report.warnings[:1])
             raise InputError(f"{origin.path}: has no click that a joint fit could use.{causes}")
 

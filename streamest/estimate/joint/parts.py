@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamest.arrays import Floats, Indices
+from streamest.estimate.assembly import report_at
 from streamest.estimate.derived import quantities as derived
 from streamest.estimate.errors.uncertainty import assess
-from streamest.estimate.exact import report_at
 from streamest.estimate.joint.group import Best, PieceGroup
 from streamest.estimate.joint.stretches import Continuation, Piece
 from streamest.estimate.likelihood.exact import Likelihood, blocks

@@ -123,7 +123,7 @@ def joint_report(solution: Solution) -> JointReport:
     findings, warnings = verdict.gathered(labelled, stretched)
     more = verdict.disagreement(experiment, solution.best, solution.spread, labels)
     more += [] if solution.vouched else [verdict.UNVOUCHED]
-    warnings += verdict.rival_warnings(rivals) + advice.skew_warnings(estimates)
+    warnings += advice.rival_warnings(rivals[:4]) + advice.skew_warnings(estimates)
     statuses = {piece.report.status for piece in pieces} | ({"ambiguous"} if rivals else set())
     return JointReport(
         next(status for status in _WORST_FIRST if status in statuses),

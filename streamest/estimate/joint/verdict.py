@@ -7,7 +7,7 @@ import numpy as np
 from streamest.estimate.errors.advice import SKEWED
 from streamest.estimate.errors.uncertainty import Spread
 from streamest.estimate.joint.shared import Evaluation, Key
-from streamest.estimate.reporting.report import Finding, GoodnessOfFit, Report, Rival
+from streamest.estimate.reporting.report import Finding, GoodnessOfFit, Report
 from streamest.model import Experiment
 
 UNVOUCHED = Finding(
@@ -91,11 +91,6 @@ def disagreement(
         f"{check} that parameter a `per`."
     )
     return [Finding("drift", message)]
-
-
-def rival_warnings(rivals: list[Rival]) -> list[str]:
-    places = (", ".join(f"{name} = {value:.6g}" for name, value in rival.values.items()) for rival in rivals)
-    return [f"{place} fits nearly as well. Narrow the ranges if you can rule it out." for place in places][:4]
 
 
 def pooled_goodness(reports: list[Report]) -> GoodnessOfFit:

@@ -12,7 +12,7 @@ from streamest.estimate.likelihood.expansion import Expansion, expansion_from, s
 from streamest.estimate.likelihood.problem import Problem
 from streamest.filter.bank import Bank, Care, State
 from streamest.filter.banks import make_bank
-from streamest.filter.events import Events, join
+from streamest.filter.events import RESTART, SILENCE, Events, join
 
 if TYPE_CHECKING:
     from streamest.filter.timed.bank import TimedBank
@@ -29,6 +29,11 @@ class Record(Protocol):
 
 def blocks(record: Record) -> Iterator[Events]:
     return (record[first : first + BLOCK] for first in range(0, len(record), BLOCK))
+
+
+def is_informative(record: Record) -> bool:
+    """Whether any event enters the likelihood."""
+    return any(((e.codes < RESTART) | (e.codes == SILENCE) | (e.waits > 0)).any() for e in blocks(record))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,12 +1,13 @@
 """The estimate from the last `window` of a record."""
 
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
 from streamest.arrays import Arrays
 from streamest.estimate.errors.uncertainty import assess, estimates_of, rivals_of, status_of
-from streamest.estimate.likelihood.exact import Likelihood
+from streamest.estimate.likelihood.exact import Likelihood, Record, blocks
 from streamest.estimate.likelihood.problem import Problem
 from streamest.estimate.reporting.report import Estimate, Recent
 from streamest.estimate.search import find_peaks
@@ -39,13 +40,13 @@ class Window:
             stride //= 2
         return Window(self.length, (*kept, (number + 1, now, events)), stride)
 
-    def estimate(self, problem: Problem, threads: int) -> Recent:
-        """The global maximum for these events alone, so that it follows a jump to anywhere in the ranges."""
-        pieces, previous = [], -2
-        for number, end, events in self.kept:
+    def estimate(self, problem: Problem, later: Record, threads: int) -> Recent:
+        """After the `later` events too. It is a global maximum, so it follows a jump to anywhere."""
+        kept, pieces, previous = reduce(Window.add, blocks(later), self).kept, [], -2
+        for number, end, events in kept:
             times = end - events.waits.sum() + np.cumsum(events.waits)
             # The click before the window conditions the state.
-            first = max(0, int(np.searchsorted(times, self.kept[-1][1] - self.length)) - 1)
+            first = max(0, int(np.searchsorted(times, kept[-1][1] - self.length)) - 1)
             pieces.append(events if number == previous + 1 else events[first:].alone())
             previous = number
         record = join(pieces)

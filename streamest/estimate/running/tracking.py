@@ -61,12 +61,12 @@ class Top:
 class Tracking:
     """The wide bank, the candidates at each maximum and at the reference values, and the residuals."""
 
-    def __init__(self, problem: Problem, reference: Floats, threads: int, peaks: list[Expansion]) -> None:
+    def __init__(self, problem: Problem, threads: int, peaks: list[Expansion]) -> None:
         """Before any event, with candidates at these maxima."""
-        self._problem, self._reference, self._threads = problem, reference, threads
+        self._problem, self._reference, self._threads = problem, problem.modes.experiment.reference, threads
         self.wide_bank = problem.wide(threads)
         self.wide = problem.with_prior(self.wide_bank, self.wide_bank.start())
-        size, tracked = len(reference), peaks[: 1 if assess(problem, peaks[0]).ridges else _MOST_TRACKS]
+        size, tracked = len(problem.names), peaks[: 1 if assess(problem, peaks[0]).ridges else _MOST_TRACKS]
         self._tracks = [Top(problem.prior.moved(p.theta), np.zeros((2, size)), 0.0) for p in tracked]
         self._bank = self._make_bank()
         self._state = self._bank.start()
@@ -80,18 +80,19 @@ class Tracking:
     def of(
         cls,
         exact: Likelihood,
-        reference: Floats,
         peaks: list[Expansion],
         resolution: float,
         wide: bool = True,
         lasting: bool = False,
     ) -> "Tracking":
         """After a whole record, whose maxima are known. Only one that is `wide` and `lasting` can go on."""
-        tracking = cls(exact.problem, reference, exact.threads, peaks)
+        tracking = cls(exact.problem, exact.threads, peaks)
         tracking.residuals = Residuals(peaks[0].information, len(exact.record))
         tracking._moved_at, timed = len(exact.record), exact.problem.timed
         if timed:
-            tracking._bank = make_bank(exact.problem.modes, [peaks[0].theta, reference], True, exact.threads)
+            tracking._bank = make_bank(
+                exact.problem.modes, [peaks[0].theta, tracking._reference], True, exact.threads
+            )
             tracking._state = tracking._bank.start()
         elif lasting and not all(is_quadratic(exact, peak) for peak in peaks[: len(tracking._tracks)]):
             tracking._sample = Sample(len(exact.record) // STRETCHES)
@@ -187,7 +188,7 @@ class Tracking:
         }
 
     @classmethod
-    def restore(cls, problem: Problem, reference: Floats, threads: int, state: Arrays) -> "Tracking":
+    def restore(cls, problem: Problem, threads: int, state: Arrays) -> "Tracking":
         def bank_state(prefix: str) -> State:
             node = problem.modes.supports.find(state[f"{prefix}_support"])
             vectors, totals, forbidden = (state[f"{prefix}_{n}"] for n in ("vectors", "totals", "forbidden"))
@@ -195,10 +196,10 @@ class Tracking:
 
         columns = (state[f"past_{name}"] for name in ("theta", "value", "gradient", "information"))
         past = [Expansion(*row) for row in zip(*columns, strict=True)]
-        tracking = cls(problem, reference, threads, past)
+        tracking = cls(problem, threads, past)
         tracking._tracks = [Top(*row) for row in zip(past, state["moments"], state["doubts"], strict=True)]
         tracking.events, tracking._moved_at = state["counts"].tolist()
-        tracking.wide_bank = make_bank(problem.modes, state["wide_theta"], len(reference) == 1, threads)
+        tracking.wide_bank = make_bank(problem.modes, state["wide_theta"], len(problem.names) == 1, threads)
         tracking._bank = tracking._bank_at(state["tracks_theta"])
         tracking.wide, tracking._state = bank_state("wide"), bank_state("tracks")
         tracking._tail = tuple(blocks(Events.from_arrays(state, "tail_")))

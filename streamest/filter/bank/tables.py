@@ -13,7 +13,7 @@ from streamest.filter.bank.program import REVIVE, DetectorModes, Program
 from streamest.filter.dynamics import Dynamics, normalised
 from streamest.filter.events import BEGIN, RESTART
 from streamest.jit.simd import WIDTH
-from streamest.propagation.constant.eigenbasis import Basis, eigenbasis, schur_basis
+from streamest.propagation.constant.eigenbasis import ModeBasis, eigenbasis, schur_basis
 from streamest.propagation.constant.spans import REACH, dense_powers
 from streamest.propagation.jets import matmul
 
@@ -34,7 +34,7 @@ class Tables:
         lives: Sequence[Mask],
         links: list[tuple[int, int, int]],
         maps: Dynamics,
-        bases: list[Basis],
+        bases: list[ModeBasis],
         members: Indices,
         dense: bool,
     ) -> None:

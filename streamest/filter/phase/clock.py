@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamest.arrays import Arrays, Floats, Integers
+from streamest.clicks.durations import duration
 from streamest.clicks.periods import NEAR, in_ticks
 from streamest.errors import InputError
 from streamest.filter.events import BEGIN, KIND, NO_EVENTS, RESTART, SILENCE, Events, join
@@ -203,8 +204,7 @@ _SYNC_ADVICE = '`streamest inspect` lists the channels; without a sync, write sy
 
 
 def _time(seconds: float) -> str:
-    size, unit = next(u for u in ((1e-3, "ms"), (1e-6, "us"), (1e-9, "ns"), (0, "ps")) if seconds >= u[0])
-    return f"{seconds / (size or 1e-12):.7g} {unit}"
+    return duration(seconds, 7)
 
 
 @kernel()

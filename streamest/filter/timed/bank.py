@@ -15,7 +15,7 @@ from streamest.filter.bank import Bank, Care, State, Trail
 from streamest.filter.bank.program import Cursor, DetectorModes
 from streamest.filter.events import Events
 from streamest.filter.timed.differences import Differences, scale_of, timing_distances
-from streamest.filter.timed.group import Detectors, Group, Sums, Walk
+from streamest.filter.timed.group import DetectorTiming, Group, Sums, Walk
 from streamest.filter.timed.judging import judge, judged_count
 from streamest.jit.simd import WIDTH
 from streamest.propagation.jitter_table import EXACT, JUDGING, ROUGH
@@ -84,7 +84,7 @@ class TimedBank(Bank):
         super().__init__(modes, theta, derivatives, threads)
         experiment, self._care = modes.experiment, care
         unit = experiment.seconds_per_unit
-        self._detectors = Detectors(
+        self._detectors = DetectorTiming(
             np.array([detector.delay for detector in experiment.detectors]) / unit,
             [detector.jitters for detector in experiment.detectors],
             1e-14 / unit,

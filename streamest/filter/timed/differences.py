@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamest.arrays import Floats
-from streamest.filter.timed.group import Detectors
+from streamest.filter.timed.group import DetectorTiming
 from streamest.model import Experiment
 from streamest.propagation.jitter import sigma_of
 from streamest.propagation.timing import FWHM, Timing
@@ -34,7 +34,7 @@ class Differences:
 
     @classmethod
     def at(
-        cls, experiment: Experiment, detectors: Detectors, centre: Floats, axes: list[int], order: int
+        cls, experiment: Experiment, detectors: DetectorTiming, centre: Floats, axes: list[int], order: int
     ) -> "Differences":
         """Of `order` 0 for a rough slope, 1 for a slope, and 1 + `mixed` for more. All lie in range."""
         low, high = np.array([(p.low, p.high) for p in experiment.free]).T[:, axes]
@@ -92,7 +92,7 @@ def scale_of(experiment: Experiment, theta: Floats) -> Floats:
     return np.asarray(np.maximum(np.abs(theta), floor))
 
 
-def timing_distances(timing: Timing, detectors: Detectors, first: int = 0) -> Floats:
+def timing_distances(timing: Timing, detectors: DetectorTiming, first: int = 0) -> Floats:
     """How far each candidate's timing is from one's: 1 is the width of the sharpest feature that it has."""
     sigmas = [sigma_of(timing, d, detectors.least) for d in np.flatnonzero(detectors.jitters).tolist()]
     sigmas += [timing.width[:, e] / FWHM for e, shape in enumerate(timing.shapes) if shape == "gaussian"]

@@ -17,7 +17,7 @@ from streamest.filter.timed.kernels.run import run
 from streamest.filter.timed.kernels.slow import SLOW_POWERS
 from streamest.filter.timed.subspace import slow_subspace
 from streamest.jit.simd import WIDTH
-from streamest.propagation.jitter_table import Accuracy, ErrorTable, error_table
+from streamest.propagation.jitter_table import ErrorTable, Fineness, error_table
 from streamest.propagation.periodic.cycle import Cycle, cycle_of, norms_of
 from streamest.propagation.pieces import TERMS
 from streamest.propagation.timing import Timing
@@ -30,7 +30,7 @@ _FADED, _CALM = 30.0, 2e-4
 
 
 @dataclass(frozen=True, eq=False)
-class Detectors:
+class DetectorTiming:
     """What is the same for all candidates.
 
     Attributes:
@@ -107,7 +107,12 @@ class Group:
     """
 
     def __init__(
-        self, timing: Timing, detectors: Detectors, period: float | None, together: bool, accuracy: Accuracy
+        self,
+        timing: Timing,
+        detectors: DetectorTiming,
+        period: float | None,
+        together: bool,
+        accuracy: Fineness,
     ) -> None:
         self._arrays: list[NDArray[Any]] = []
         header = np.zeros(1, memory.GROUP)

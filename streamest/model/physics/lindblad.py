@@ -12,7 +12,7 @@ from streamest.model.generators import Generators
 from streamest.model.physics.basis import Basis, LinearMap
 from streamest.model.physics.operators import ROUNDING, Operators, Physics, Terms
 from streamest.model.physics.steady import cancelling_sum, stationary_state, steady_state
-from streamest.model.physics.subspace import Spread
+from streamest.model.physics.subspace import Reachable
 from streamest.model.ranges import scatter
 from streamest.model.wording import quote
 from streamest.propagation import jets
@@ -48,7 +48,7 @@ class Lindbladian:
             probes = physics.terms(
                 theta, False, scatter(len(theta), envelopes) / max(envelopes, 1)
             ).expanded()
-            self._support = Spread(probes).closure(
+            self._support = Reachable(probes).closure(
                 _fullest_level(probes) if self.level is None else self.level
             )
             self.basis = Basis(dimension, np.flatnonzero(self._support))
@@ -219,7 +219,7 @@ class Lindbladian:
         return Generators(silent, clicks, self.basis.trace.copy(), initial, steady)
 
     def _check_support(self, operators: Operators, theta: Floats) -> None:
-        for row, index in np.argwhere(Spread(operators).beyond(self._support, 1e-11))[:1]:
+        for row, index in np.argwhere(Reachable(operators).beyond(self._support, 1e-11))[:1]:
             i, j = sorted(divmod(int(index), self.basis.dimension))
             raise InputError(
                 f"model.python: the operators reach entry ({i}, {j}) of the density matrix"

@@ -8,7 +8,7 @@ from streamest.model.physics.operators import Operators
 from streamest.propagation.jets import Jet, dagger
 
 
-class Spread:
+class Reachable:
     """Applies the generator and every detector's click map, at K points, to a generic state."""
 
     def __init__(self, operators: Operators) -> None:

@@ -15,7 +15,7 @@ _STATE_GAIN, _SLOPE_GAIN = 1e4, 1e7
 
 
 @dataclass(frozen=True, eq=False)
-class Basis:
+class ModeBasis:
     """L = forward · (reduced + slowest) · backward, on a subspace of m of the n coordinates.
 
     Attributes:
@@ -31,9 +31,9 @@ class Basis:
     reduced: Complexes | Floats
     gap: Floats
 
-    def __getitem__(self, candidates: Indices) -> "Basis":
+    def __getitem__(self, candidates: Indices) -> "ModeBasis":
         fields = self.forward, self.backward, self.slowest, self.reduced, self.gap
-        return Basis(*(field[candidates] for field in fields))  # type: ignore[arg-type]
+        return ModeBasis(*(field[candidates] for field in fields))  # type: ignore[arg-type]
 
 
 def moving_eigenvectors(
@@ -80,7 +80,7 @@ def spectrum_of(generators: Floats, trace: Floats) -> tuple[Complexes, Complexes
     return np.where((np.abs(weight) > 0.5) & small & (values.imag == 0), loss.real, values), vectors
 
 
-def eigenbasis(generator: Floats, inside: Indices, trace: Floats) -> tuple[Basis, Mask]:
+def eigenbasis(generator: Floats, inside: Indices, trace: Floats) -> tuple[ModeBasis, Mask]:
     """The real eigenbasis of a generator on the coordinates `inside`, and for whom it is accurate."""
     (count, depth, m, _), n = generator.shape, len(trace)
     size = np.abs(generator[:, 0]).max(axis=(1, 2))[:, None]
@@ -100,10 +100,10 @@ def eigenbasis(generator: Floats, inside: Indices, trace: Floats) -> tuple[Basis
     rates = spectrum.real[:, 0]
     rates[rates > -1e-15 * size] = 0
     gap = -np.sort(rates[:, :m], axis=1)[:, -2] if m > 1 else np.full(count, np.inf)
-    return Basis(forward, backward, slowest, spectrum, gap), accurate
+    return ModeBasis(forward, backward, slowest, spectrum, gap), accurate
 
 
-def schur_basis(generator: Floats, inside: Indices, n: int) -> Basis:
+def schur_basis(generator: Floats, inside: Indices, n: int) -> ModeBasis:
     """The real Schur basis, held fixed as θ moves. Squaring keeps a triangular matrix's eigenvalues."""
     from scipy.linalg import eig, schur
 
@@ -127,7 +127,7 @@ def schur_basis(generator: Floats, inside: Indices, n: int) -> Basis:
             else:
                 gap[k] = 0
         reduced[k, 1:, :m, :m] = slopes - slowest[k, 1:, None, None] * np.eye(m)
-    return Basis(forward, forward.swapaxes(2, 3), slowest, reduced, gap)
+    return ModeBasis(forward, forward.swapaxes(2, 3), slowest, reduced, gap)
 
 
 class Diagonalised:

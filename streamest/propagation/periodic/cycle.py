@@ -8,7 +8,7 @@ import numpy as np
 from streamest.arrays import Floats, Integers
 from streamest.jit.simd import LOG2_E
 from streamest.propagation.exponential import exponential
-from streamest.propagation.jitter_table import EXACT, Accuracy
+from streamest.propagation.jitter_table import EXACT, Fineness
 from streamest.propagation.timing import FWHM, Timing
 
 # Edges of the drive lie this share of a period early, so that a click with the same tag comes after them.
@@ -57,7 +57,7 @@ def norms_of(timing: Timing) -> tuple[Floats, Floats]:
     return whole.max(axis=(0, 2)), clicks.max(axis=(0, 2))
 
 
-def cycle_of(timing: Timing, period: float, accuracy: Accuracy) -> Cycle:
+def cycle_of(timing: Timing, period: float, accuracy: Fineness) -> Cycle:
     """Of candidates whose edges lie close together."""
     count, terms, n, _ = timing.whole.shape
     stack = np.zeros((count, terms, 1 + timing.clicks.shape[2], n + 1, n))

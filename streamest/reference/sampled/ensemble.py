@@ -15,7 +15,7 @@ from streamest.arrays import Floats, Integers, Mask
 from streamest.errors import InputError
 from streamest.propagation.constant.tables import PropagatorTables, build_tables, padded
 from streamest.propagation.process import Process, goes_dark
-from streamest.reference.sampled.splitting import LEVELS, Splitting, Tally
+from streamest.reference.sampled.splitting import LEVELS, Splitting, Totals
 from streamest.reference.sampled.trajectories import follow
 from streamest.simulation.gillespie import DARK, NO_TABLE, new_walker
 from streamest.simulation.random import stream_of
@@ -143,18 +143,18 @@ class Ensemble:
             # Rounds are short, so that the progress bar moves and an interrupt is heard.
             longest = min(max(32, int(0.25 / (self.cost * self._each))), max(_FIRST_ROUND, self._streams))
             count = min(missing, _MOST_SAMPLES - len(self._other), longest)
-            tallies = self._round(range(self._streams, self._streams + count))
+            drawn = self._round(range(self._streams, self._streams + count))
             self._information, self._controls, self._other = (
                 np.concatenate([old, new])
-                for old, new in zip(kept, zip(*map(self._averaged, tallies), strict=True), strict=True)
+                for old, new in zip(kept, zip(*map(self._averaged, drawn), strict=True), strict=True)
             )
-            self._sensitivity += np.sum([tally.sensitivity for tally in tallies], axis=0)
-            self._rarities += np.sum([tally.rarities for tally in tallies], axis=0)
+            self._sensitivity += np.sum([totals.sensitivity for totals in drawn], axis=0)
+            self._rarities += np.sum([totals.rarities for totals in drawn], axis=0)
             self._streams += count
             if progress:
                 progress(min(self.trajectories / trajectories, 1.0))
 
-    def _round(self, streams: range) -> list[Tally]:
+    def _round(self, streams: range) -> list[Totals]:
         scales = self._scales()
         while True:
             runs = run_together([partial(self._draw, stream, scales) for stream in streams], self._threads)
@@ -163,7 +163,7 @@ class Ensemble:
                 raise goes_dark()
             if NO_TABLE not in reasons:
                 self._waits += sum(waits for _, waits, _ in runs)
-                return [tally for _, _, tally in runs]
+                return [totals for _, _, totals in runs]
             self._blind += 1
             self._propagators = self._tables()
 
@@ -180,7 +180,7 @@ class Ensemble:
         span = float(self._stretches.max()) if self.source.timed else 0.0
         return build_tables(self.source.process, blind=self._blind, span=span)
 
-    def _draw(self, stream: int, scales: Floats) -> tuple[int, int, Tally]:
+    def _draw(self, stream: int, scales: Floats) -> tuple[int, int, Totals]:
         source, tables, start = self.source, self._propagators, self._start
         matrices, detectors = self._information.shape[1:], len(tables.dead)
         shapes = [
@@ -192,7 +192,7 @@ class Ensemble:
             (12,),
             scales.shape,
         ]
-        tally = Tally(*map(np.zeros, shapes))
+        totals = Totals(*map(np.zeros, shapes))
         room = (LEVELS + 2) * (2 * detectors + 1)
         allowance = 1000 + 16 * self._each * (self._waits_each + len(self._stretches))
         states, blind, places = (
@@ -213,20 +213,20 @@ class Ensemble:
             self._cells,
             self._each,
             stack,
-            tally,
+            totals,
         )
-        return reason, waits, tally
+        return reason, waits, totals
 
-    def _averaged(self, tally: Tally) -> tuple[Floats, Floats, Floats]:
-        """A tally per trajectory, in the experiment's units."""
-        lower = np.diff(tally.squares, axis=0, prepend=0) if self.source.score else tally.information
+    def _averaged(self, totals: Totals) -> tuple[Floats, Floats, Floats]:
+        """Totals per trajectory, in the experiment's units."""
+        lower = np.diff(totals.squares, axis=0, prepend=0) if self.source.score else totals.information
         if not np.isfinite(lower).all():
             raise InputError("the information is infinite at these values, or too large to compute")
         length, other = (self._propagators.step, 1.0) if self.source.timed else (1.0, self._propagators.step)
-        controls = tally.controls / self._each
+        controls = totals.controls / self._each
         controls[:, -1] = controls[:, -1] * length - self._stretches
         symmetric = lower + np.tril(lower, -1).swapaxes(1, 2)
-        return symmetric / self._each, controls, tally.other * [other, 1.0] / self._each
+        return symmetric / self._each, controls, totals.other * [other, 1.0] / self._each
 
 
 def _trusted(controls: Floats) -> Floats:

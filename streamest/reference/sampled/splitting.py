@@ -15,7 +15,7 @@ LEVELS = 24
 Place = tuple[float, float, float, float, float, float, float]
 
 
-class Tally(NamedTuple):
+class Totals(NamedTuple):
     """Sums over trajectories, for each of B stretches.
 
     Attributes:
@@ -68,7 +68,7 @@ def stack_branches(
     walker: Walker,
     random: RandomStream,
     splitting: Splitting,
-    tally: Tally,
+    totals: Totals,
     detector: int,
     place: Place,
     weight: float,
@@ -85,9 +85,9 @@ def stack_branches(
             continue
         chance *= weight
         land(tables, walker, d, branch, splitting.blind[top])
-        take_score(tables, branch, tally.score, 0.0)
+        take_score(tables, branch, totals.score, 0.0)
         for p in range(1, len(branch)):
-            tally.sensitivity[p - 1] += boost / (1 << level) * chance * sensitivity(tables, branch, p)
+            totals.sensitivity[p - 1] += boost / (1 << level) * chance * sensitivity(tables, branch, p)
         raised = level_of(tables, branch, splitting.scales)
         if raised > level:
             copies, high = np.floor(chance * ((1 << (raised - level)) - 1) + uniform(random)), float(raised)

@@ -9,7 +9,7 @@ from streamest.propagation.constant.tables import PropagatorTables
 from streamest.reference.sampled.rate_formula import ROULETTE, expected_information
 from streamest.reference.sampled.splitting import (
     Splitting,
-    Tally,
+    Totals,
     level_of,
     set_place,
     stack_branches,
@@ -37,14 +37,14 @@ def follow(
     cells: Integers,
     trajectories: int,
     splitting: Splitting,
-    tally: Tally,
+    totals: Totals,
 ) -> tuple[int, int]:
-    """Run trajectories through `stretches` of time (if `timed`) or of clicks, adding to `tally`.
+    """Run trajectories through `stretches` of time (if `timed`) or of clicks, adding to `totals`.
 
     Without `cells` the rate formula is skipped, and nothing branches. Returns the reason for stopping and
     the number of waits.
     """
-    state, blind, score, places, waits = walker.state, walker.blind, tally.score, splitting.places, 0
+    state, blind, score, places, waits = walker.state, walker.blind, totals.score, splitting.places, 0
     for _ in range(trajectories):
         copy_state(start, state)
         for d in range(len(blind)):
@@ -67,12 +67,12 @@ def follow(
                 return NO_TABLE, waits
             if timed:
                 limit = min(limit, left)
-            share, controls = boost / (1 << level), tally.controls[stretch]
+            share, controls = boost / (1 << level), totals.controls[stretch]
             watching = len(cells) > 0 and tables.modes[mode] != (1 << len(blind)) - 1
             duration, clicks = share * limit, 0.0
             if watching:
                 duration, clicks = expected_information(
-                    tables, walker, random, cells, mode, limit, share, tally.information[stretch], controls
+                    tables, walker, random, cells, mode, limit, share, totals.information[stretch], controls
                 )
 
             # Now and then, first try a silence too unlikely to come by chance, only to branch from its end.
@@ -99,11 +99,11 @@ def follow(
                     first, top = (
                         top,
                         stack_branches(
-                            tables, walker, random, splitting, tally, detector, place, weight, top
+                            tables, walker, random, splitting, totals, detector, place, weight, top
                         ),
                     )
                     if trial and top > first:
-                        tally.rarities[int(-math.log10(survival))] += 1
+                        totals.rarities[int(-math.log10(survival))] += 1
                 if not trial:
                     break
                 transfer(splitting.states[depth], splitting.blind[depth], state, blind)
@@ -113,14 +113,14 @@ def follow(
                 duration, clicks = elapsed, clicked
             controls[max(detector, 0)] += share * clicked
             controls[len(blind)] += duration if timed else clicks
-            tally.other[stretch, 0] += clicks if timed else duration
+            totals.other[stretch, 0] += clicks if timed else duration
             land(tables, walker, detector, state, blind)
             take_score(tables, state, score, 1.0)
             if after > stretch and birth == 0:
-                tally.other[stretch, 1] += dot(state, 0, state, 0)
+                totals.other[stretch, 1] += dot(state, 0, state, 0)
                 for p in range(len(score)):
                     for q in range(p + 1):
-                        tally.squares[stretch, p, q] += score[p] * score[q]
+                        totals.squares[stretch, p, q] += score[p] * score[q]
             stretch, left, level, waits = after, rest, level_of(tables, state, splitting.scales), waits + 1
             ended = stretch == len(stretches) or level < birth
             if top > depth + 1:

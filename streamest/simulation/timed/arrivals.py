@@ -27,7 +27,7 @@ from streamest.simulation.random import RandomStream, stream_of, uniform
 _NOMINAL = 64
 
 
-class Clock(NamedTuple):
+class StepClock(NamedTuple):
     """Step s of period c lies c (whole + fraction) + s · step − offset ticks after the record's start."""
 
     bits: int
@@ -60,7 +60,9 @@ class Emitter:
         period = float(ticks) * tick
         bits = _bits(experiment, timing, period, tick, fastest)
         phase = (experiment.record.start or 0) % ticks
-        self.clock = Clock(bits, math.floor(ticks), float(ticks % 1), float(ticks) / 2**bits, float(phase))
+        self.clock = StepClock(
+            bits, math.floor(ticks), float(ticks % 1), float(ticks) / 2**bits, float(phase)
+        )
         self.first_step = math.floor(phase / ticks * 2**bits)
 
         cells, step = cut_period(timing, period, bits), period / 2**bits
@@ -142,7 +144,7 @@ class Arrivals:
 def _draw(
     tree: PeriodTree,
     top: int,
-    clock: Clock,
+    clock: StepClock,
     clicks: Floats,
     currents: Floats,
     trace: Floats,

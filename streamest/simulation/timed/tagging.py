@@ -12,7 +12,7 @@ from streamest.model import Experiment
 from streamest.model.file.expressions import located
 from streamest.propagation.process import goes_dark
 from streamest.simulation.extent import LAST_TAG, Extent, check_end, too_long
-from streamest.simulation.timed.arrivals import Arrivals, Clock, Emitter
+from streamest.simulation.timed.arrivals import Arrivals, Emitter, StepClock
 from streamest.simulation.timed.detectors import Detectors, Hits
 
 # A piece spans about this many ticks at most, so that a float holds its times to a small part of one.
@@ -126,7 +126,7 @@ def _clicks(
         tags, indices = tags[ready:], indices[ready:]
 
 
-def _pulses_around(clock: Clock, times: Integers) -> Integers:
+def _pulses_around(clock: StepClock, times: Integers) -> Integers:
     """The tags of the pulses on either side of each time: what a conditional filter keeps of a sync."""
     cycles = np.floor((times + clock.offset) / (clock.whole + clock.fraction)).astype(np.int64)
     cycles = np.union1d(cycles, cycles + 1)
