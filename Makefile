@@ -12,8 +12,8 @@ test: .venv/.test
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
 # The tests that start no process, of the parts that everything else rests on.
-QUICK := tests/model tests/clicks tests/formats tests/wire tests/filter/test_bank.py tests/filter/test_intake.py \
-	tests/daemon/test_stream.py tests/estimate/test_rounding.py tests/test_promises.py
+QUICK := tests/model tests/propagation tests/clicks tests/formats tests/wire tests/filter/test_bank.py \
+	tests/filter/test_intake.py tests/daemon/test_stream.py tests/estimate/test_rounding.py tests/test_promises.py
 
 quick: .venv/.test
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m 'not study and not slow' $(QUICK)

@@ -10,8 +10,8 @@ from typing import TypeVar
 
 from threadpoolctl import threadpool_limits
 
+from streamest.cluster import connected
 from streamest.errors import InputError
-from streamest.estimate.cluster import connected
 from streamest.threads import thread_count
 
 Item = TypeVar("Item")

@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
+from streamest.cluster import connected
 from streamest.estimate import progress
-from streamest.estimate.cluster import connected
 from streamest.estimate.joint.file import JointFile
 
 Result = TypeVar("Result")
