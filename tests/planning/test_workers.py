@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from reference import sources
 
+from streamest import cluster
 from streamest.errors import InputError
-from streamest.estimate import cluster
 from streamest.model import template
 from streamest.planning.studies import study
 from streamest.planning.sweeps import sweep
