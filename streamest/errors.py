@@ -12,12 +12,13 @@ class InputError(ValueError):
         return "\n".join(map(printable, super().__str__().split("\n")))
 
 
-def printable(name: object) -> str:
+def printable(name: object, keep_spaces: bool = False) -> str:
     """Text from a file or its name, with the characters escaped that could drive a terminal or hide text."""
     text = str(name)
     if text.isprintable():
         return text
-    return "".join(c if c.isprintable() or unicodedata.category(c) == "Zs" else ascii(c)[1:-1] for c in text)
+    kept = "Zs" if keep_spaces else None
+    return "".join(c if c.isprintable() or unicodedata.category(c) == kept else ascii(c)[1:-1] for c in text)
 
 
 class RunFailed(RuntimeError):

@@ -106,8 +106,9 @@ def check_outputs(inputs: Sequence[Path], plot: Path | None, *others: Path | Non
             raise InputError(
                 f"{path}: is named twice, and would be overwritten. Give the output another name"
             )
-        if not path.parent.is_dir():
-            raise InputError(f"{path}: there is no folder {path.parent}")
+        for folder in (path.parent, path.resolve().parent):
+            if not folder.is_dir():
+                raise InputError(f"{path}: there is no folder {folder}")
         if path.is_dir():
             raise InputError(f"{path}: is a folder. Give the name of a file")
         taken.add(path.resolve())

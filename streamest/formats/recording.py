@@ -88,7 +88,7 @@ class Recording:
                     batch = replace(batch, channels=channels)
                 yield batch
         self.progress = 1.0
-        self.warnings[:] = [type(warning)(printable(warning)) for warning in self.warnings]
+        self.warnings[:] = [type(warning)(printable(warning, keep_spaces=True)) for warning in self.warnings]
         if len(self.paths) > 1:  # Each file has been judged by itself.
             return
         if NO_CHANNELS in self.warnings and self._merged:

@@ -7,6 +7,7 @@ import sys
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 from streamest.errors import InputError, printable
@@ -104,11 +105,12 @@ def read_up_to(stream: io.BufferedIOBase, size: int) -> tuple[bytes, bool]:
 @contextmanager
 def naming(path: Path, *others: Path) -> Iterator[None]:
     """Decoders give the place and the cause of a fault; this adds the file."""
+    shown = partial(printable, keep_spaces=True)
     try:
         yield
     except InputError as error:
-        names = (printable(f"{name}{mark}") for name in (path, *others) for mark in f" :{os.sep}")
+        names = (shown(f"{name}{mark}") for name in (path, *others) for mark in f" :{os.sep}")
         named = str(error).startswith(tuple(names))
-        raise InputError(str(error) if named else f"{printable(path)}: {error}") from None
+        raise InputError(str(error) if named else f"{shown(path)}: {error}") from None
     except OSError as error:
-        raise InputError(f"{printable(path)}: {error.strerror or error}") from None
+        raise InputError(f"{shown(path)}: {error.strerror or error}") from None

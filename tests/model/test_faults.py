@@ -181,3 +181,8 @@ def test_messages_hold_no_control_characters(change, tmp_path):
     with pytest.raises(InputError, match=r"\\x1b") as caught:
         load_experiment(tmp_path / "lab.toml")
     assert str(caught.value).isprintable()
+
+
+def test_a_space_that_looks_like_another_is_spelled_out(tmp_path):
+    with pytest.raises(InputError, match=r"my\\xa0lab\.toml"):
+        load_experiment(tmp_path / "my\u00a0lab.toml")

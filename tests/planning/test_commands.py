@@ -112,6 +112,12 @@ def test_bad_options_say_what_to_give(write, tmp_path, monkeypatch, options, mes
         run("fisher", write("fluorescence"), *options)
 
 
+def test_a_link_into_a_missing_folder_is_refused_before_the_work(write, tmp_path):
+    (link := tmp_path / "table.csv").symlink_to(tmp_path / "missing" / "table.csv")
+    with pytest.raises(InputError, match=r"there is no folder .*missing"):
+        run("fisher", write("fluorescence"), "--clicks", 5, "--out", link)
+
+
 def test_paper_redraws_a_system(cli, tmp_path):
     numbers = cli("paper", "--only", "fluorescence", "--out", tmp_path, "--json")["fluorescence"]
     assert numbers["all_by_gamma"] == pytest.approx(8 / np.square(numbers["gamma"]) + 4)
