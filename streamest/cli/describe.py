@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from streamest.cli.options import ExperimentPath, Json, Set, open_experiment, print_json
+from streamest.clicks.durations import duration
 
 if TYPE_CHECKING:
     from streamest.model import Experiment, FreeParameter
@@ -108,17 +109,11 @@ def _facts(experiment: "Experiment", result: dict[str, Any]) -> dict[str, list[s
     }
 
 
-def _seconds(value: float) -> str:
-    from streamest.model.units import fitting_unit, usual_units
-
-    return fitting_unit(usual_units(1, 1.0), value).written(value, 9)
-
-
 def _free(item: "FreeParameter") -> str:
     value, low, high = (item.unit(x).written(x) for x in (item.value, item.low, item.high))
     text = f"{item.name} = {value} in [{low}, {high}]"
     if item.per:
-        text += f", one for each {item.per if isinstance(item.per, str) else _seconds(item.per)}"
+        text += f", one for each {item.per if isinstance(item.per, str) else duration(item.per, 9)}"
     if item.prior:
         unit = item.unit(item.prior.mean)
         text += f", prior {item.prior.mean / unit.size:.6g} ± {unit.written(item.prior.error)}"
@@ -134,7 +129,7 @@ def _fixed(experiment: "Experiment", name: str) -> str:
 def _pulses(experiment: "Experiment") -> list[str]:
     if (pulses := experiment.pulses) is None:
         return []
-    period = f"every {_seconds(pulses.period)}" if pulses.period else "at the recording's period"
+    period = f"every {duration(pulses.period, 9)}" if pulses.period else "at the recording's period"
     origin = {None: "tag 0", "clicks": "the clicks themselves"}.get(pulses.sync, f"channel {pulses.sync}")  # type: ignore[arg-type]
     return [f"{period}, counted from {origin}", *(f"{name}: {shape}" for name, shape in pulses.envelopes)]
 
@@ -146,7 +141,9 @@ def _effects(experiment: "Experiment") -> list[str]:
         if present := [name for name, flag in effects.items() if flag]:
             lines.append(f"channel {item.channel}: {', '.join(present)}")
     if experiment.record.shared_dead_time:
-        lines.append(f"all channels: dead for {_seconds(experiment.record.shared_dead_time)} after any tag")
+        lines.append(
+            f"all channels: dead for {duration(experiment.record.shared_dead_time, 9)} after any tag"
+        )
     return lines
 
 

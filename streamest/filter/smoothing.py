@@ -20,6 +20,9 @@ from streamest.filter.bank.program import REVIVE, DetectorModes, Program
 from streamest.jit import kernel
 from streamest.propagation.constant.powers import Powers, act, build_powers, normalise, wait
 
+# The norm of Lh: small, so that the series of each wait is short.
+_REACH = 1 / 16
+
 
 class Smoother:
     """The point `theta`.
@@ -63,7 +66,7 @@ class Smoother:
         generators = [generator[0] for generator in found]
         if back:
             generators, maps = [one.mT for one in generators], [one.mT for one in maps]
-        return build_powers(generators, insides, maps, np.full(len(listed), longest), 1 / 16)
+        return build_powers(generators, insides, maps, np.full(len(listed), longest), _REACH)
 
 
 @kernel()

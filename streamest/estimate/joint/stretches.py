@@ -80,9 +80,9 @@ class Continuation(Likelihood):
         bank = make_bank(self.problem.modes, theta, True, 1)
         state, sums, done = self._start(bank), np.zeros((count, len(theta))), 0
         for events in blocks(self.record):
-            state, trail = bank.follow(state, events)
+            state, scores = bank.scores(state, events)
             numbers = (done + np.arange(len(events))) * count // len(self.record)
-            sums += np.transpose([np.bincount(numbers, row, count) for row in np.nan_to_num(trail.scores)])
+            sums += np.transpose([np.bincount(numbers, row, count) for row in np.nan_to_num(scores)])
             done += len(events)
         return sums
 

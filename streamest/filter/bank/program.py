@@ -48,7 +48,7 @@ class DetectorModes:
     """The modes and links of one experiment. Safe to share between threads: its lists only grow.
 
     Attributes:
-        modes: (closure, bit mask of blind detectors). Mode 0 stands before any record.
+        listed: each mode, as (closure, bit mask of blind detectors). Mode 0 stands before any record.
         links: (mode, code, next mode).
         keep: the part of each click whose chance the likelihood gives. With `given` times, the channels.
     """

@@ -12,6 +12,9 @@ from streamest.jit import kernel
 from streamest.propagation import dual
 from streamest.propagation.constant.powers import Powers, act, build_powers, dot, normalise, wait
 
+# The norm of Lh: the most that the series allows, so that the fewest powers are kept.
+_REACH = 2.0
+
 
 class Dense:
     """The tables for the modes and links known so far, and for spans up to `longest` in each mode."""
@@ -22,13 +25,13 @@ class Dense:
         links, actions = [maps.link(k) for k in range(len(known))], []
         identity = dual.constant(np.eye(len(modes.trace)), len(maps.units))
         for link in links:
-            reset = dual.product(link.refuge[:, :, None], link.after[:, None]) if link.resets else identity
-            actions.append(reset if link.action is None else link.action)
+            implied = dual.product(link.refuge[:, :, None], link.after[:, None]) if link.resets else identity
+            actions.append(implied if link.action is None else link.action)
         longest = np.pad(longest, (0, len(listed) - len(longest)))
-        self._powers = build_powers(generators, insides, actions, longest, 2.0)
+        self._powers = build_powers(generators, insides, actions, longest, _REACH)
         self._routes = np.array([(link.target, link.ends) for link in links], np.int64)
-        ends = zip(*((link.after[0], link.floor, link.refuge) for link in links), strict=True)
-        self._tables = modes.trace, np.array(rates), *map(np.array, ends)
+        by_link = zip(*((link.after[0], link.floor, link.refuge) for link in links), strict=True)
+        self._tables = modes.trace, np.array(rates), *map(np.array, by_link)
         self.nbytes: int = self._powers.matrices.nbytes + 2 * self._powers.stack[2].nbytes
 
     def reaches(self, program: Program, longest: Floats) -> bool:
